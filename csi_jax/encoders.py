@@ -1,0 +1,60 @@
+"""Flax NNX encoders: features in, embeddings out."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from flax import nnx
+from jax import Array, random
+from jax.typing import DTypeLike
+
+__all__ = ["PaperEncoder"]
+
+
+class PaperEncoder(nnx.Module):
+    """The network of Deng et al.: four convolutions and two dense layers, for 7 or more antennas.
+
+    Initial values and batch norm follow PyTorch's defaults, as the authors' code does. `dtype` is
+    the type of the products; weights and outputs are always float32.
+    """
+
+    def __init__(
+        self,
+        antennas: int,
+        embedding_size: int = 32,
+        hidden_size: int = 256,
+        *,
+        dtype: DTypeLike = jnp.float32,
+        rngs: nnx.Rngs,
+    ) -> None:
+        if antennas < 7:
+            raise ValueError(f"the paper's encoder needs at least 7 antennas, not {antennas}")
+
+        def common(fan_in: int) -> dict[str, Any]:
+            def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+                return random.uniform(key, shape, dtype, -(fan_in**-0.5), fan_in**-0.5)
+
+            return {"kernel_init": uniform, "bias_init": uniform, "dtype": dtype, "rngs": rngs}
+
+        def conv(inputs: int, outputs: int, size: int, stride: int, padding: int) -> nnx.Conv:
+            options = common(inputs * size * size)
+            return nnx.Conv(inputs, outputs, (size, size), stride, padding=padding, **options)
+
+        flat = 32 * ((antennas - 3) // 2 - 1) ** 2
+        self.conv1 = conv(1, 8, size=5, stride=2, padding=1)
+        self.conv2 = conv(8, 16, size=3, stride=1, padding=1)
+        self.norm2 = nnx.BatchNorm(16, momentum=0.9, epsilon=1e-5, rngs=rngs)
+        self.conv3 = conv(16, 16, size=3, stride=1, padding=1)
+        self.norm3 = nnx.BatchNorm(16, momentum=0.9, epsilon=1e-5, rngs=rngs)
+        self.conv4 = conv(16, 32, size=3, stride=1, padding=0)
+        self.hidden = nnx.Linear(flat, hidden_size, **common(flat))
+        self.output = nnx.Linear(hidden_size, embedding_size, **common(hidden_size))
+
+    def __call__(self, images: Array, *, train: bool = False, mask: Array | None = None) -> Array:
+        """Embed images [n, B, B]. In training, batch norm counts those where `mask` [n] is set."""
+        mask = None if mask is None else mask[:, None, None, None]
+        x = jnp.tanh(self.conv1(images[..., None]))
+        x = jnp.tanh(self.norm2(self.conv2(x), use_running_average=not train, mask=mask))
+        x = jnp.tanh(self.norm3(self.conv3(x), use_running_average=not train, mask=mask))
+        x = jnp.tanh(self.conv4(x))
+        x = jnp.tanh(self.hidden(x.reshape(x.shape[0], self.hidden.in_features)))
+        return self.output(x).astype(jnp.float32)

@@ -1,0 +1,43 @@
+"""CSI to arrays for an encoder. Pure functions of complex CSI [..., antennas, subcarriers]."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+__all__ = ["covariance_image"]
+
+
+def covariance_image(csi: ArrayLike) -> Array:
+    """The paper's feature [..., B, B]: Re H H^H on and above the diagonal, Im H H^H below it."""
+    h = jnp.asarray(csi)
+    if h.ndim < 2:
+        raise ValueError(f"CSI must be [..., antennas, subcarriers], not {h.shape}")
+    c = jnp.matmul(h, h.conj().swapaxes(-1, -2), precision="highest")
+    return jnp.triu(c.real) + jnp.tril(c.imag, -1)
+
+
+def unit_covariance(csi: Array) -> Array:
+    """H H^H as real unit vectors [..., B * B], whose dot product is the CMD similarity."""
+    image = covariance_image(unit_power(csi))
+    antennas = csi.shape[-2]
+    image *= jnp.where(jnp.eye(antennas, dtype=bool), 1, 2**0.5)
+    return unit_length(image.reshape(*csi.shape[:-2], antennas**2))
+
+
+def unit_power(csi: Array) -> Array:
+    """Each sample scaled to a mean square of one, without overflow; zeros stay zeros."""
+    peak = jnp.maximum(abs(csi.real), abs(csi.imag)).max(axis=(-2, -1), keepdims=True)
+    csi = csi * (1 / jnp.where(peak > 0, peak, 1))
+    mean = power(csi).mean(axis=(-2, -1), keepdims=True)
+    return csi * jnp.where(mean > 0, mean, 1) ** -0.5
+
+
+def unit_length(vectors: Array) -> Array:
+    """Real vectors [..., d] scaled to length one; zeros stay zeros, with finite gradients."""
+    square = (vectors**2).sum(axis=-1, keepdims=True)
+    return vectors * jnp.where(square > 0, square, 1) ** -0.5
+
+
+def power(values: Array) -> Array:
+    """The squared magnitude."""
+    return values.real**2 + values.imag**2

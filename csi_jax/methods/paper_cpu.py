@@ -1,0 +1,191 @@
+"""The paper encoder's training pass, rearranged for one CPU device. The mathematics is the same.
+
+A sample that a batch holds several times is encoded once, and batch norm weights it by its count.
+Images go through the layers a few at a time, so that activations stay in the cache; the pass is
+cut at each batch norm, whose statistics need every image.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax import Array, lax
+
+from csi_jax.encoders import PaperEncoder
+
+_CONV_PIXELS = 6000  # output pixels in a chunk of images: their patches should fit the cache
+_DENSE_ROWS = 256
+
+Layers = Callable[[Any, Array], Array]
+
+
+def encode(encoder: PaperEncoder, images: Array, rows: Array, mask: Array) -> Array:
+    """`encoder(images[rows], train=True, mask=mask)`, except in the rows that are masked out."""
+    side = (images.shape[1] - 3) // 2 + 1
+    size = min(1 << max(_CONV_PIXELS // side**2, 1).bit_length() - 1, _DENSE_ROWS)
+    capacity = -(-min(len(rows), len(images)) // _DENSE_ROWS) * _DENSE_ROWS
+    rows = jnp.where(mask, rows, rows[mask.argmax()])
+    distinct, inverse = jnp.unique(rows, return_inverse=True, size=capacity, fill_value=0)
+    share = jnp.zeros(capacity).at[inverse].add(mask.astype(jnp.float32)) / mask.sum()
+    used = inverse.max() + 1
+
+    def stage(layers: Layers, params: Any, x: Array, weight: Array | None) -> tuple[Array, Array]:
+        return _stage(layers, size, params, x, weight, used)
+
+    conv1, conv2, conv3, conv4, hidden = (
+        (layer.kernel[...], _value(layer.bias))
+        for layer in (encoder.conv1, encoder.conv2, encoder.conv3, encoder.conv4, encoder.hidden)
+    )
+    x, moments = stage(_first_convs, (conv1, conv2), images[distinct], share)
+    x, moments = stage(_padded_conv, (_normalise(encoder.norm2, moments), conv3), x, share)
+    x, _ = stage(_last_conv, (_normalise(encoder.norm3, moments), conv4), x, None)
+    x, _ = _stage(_dense, _DENSE_ROWS, hidden, x, None, used)
+    return encoder.output(jnp.tanh(x))[inverse]
+
+
+def _first_convs(params: Any, x: Array) -> Array:
+    (kernel1, bias1), (kernel2, bias2) = params
+    x = jnp.tanh(_first_patches(x) @ kernel1.reshape(25, -1) + bias1)
+    return _conv(x, kernel2, 1) + bias2
+
+
+def _padded_conv(params: Any, x: Array) -> Array:
+    (gain, offset), (kernel, bias) = params
+    return _conv(jnp.tanh(x * gain + offset), kernel, 1) + bias
+
+
+def _last_conv(params: Any, x: Array) -> Array:
+    (gain, offset), (kernel, bias) = params
+    return (_conv(jnp.tanh(x * gain + offset), kernel, 0) + bias).reshape(len(x), -1)
+
+
+def _dense(params: Any, x: Array) -> Array:
+    kernel, bias = params
+    return jnp.tanh(x) @ kernel + bias
+
+
+def _normalise(norm: nnx.BatchNorm, moments: Array) -> tuple[Array, Array]:
+    """Batch norm as a gain and an offset per channel. Updates the running statistics."""
+    mean, variance = moments[0], jnp.maximum(moments[1] - moments[0] ** 2, 0)
+    for running, value in ((norm.mean, mean), (norm.var, variance)):
+        running[...] = lax.stop_gradient(norm.momentum * running[...] + (1 - norm.momentum) * value)
+    gain = _value(norm.scale) * lax.rsqrt(variance + norm.epsilon)
+    return gain, _value(norm.bias) - mean * gain
+
+
+def _value(param: nnx.Param | None) -> Array:
+    assert param is not None
+    return param[...]
+
+
+def _moments(y: Array, weight: Array) -> Array:
+    """A chunk's part of each channel's mean and mean square, [2, channels]."""
+    flat = y.reshape(len(y), -1)
+    sums = jnp.stack([weight @ flat, weight @ flat**2])
+    return sums.reshape(2, -1, y.shape[-1]).mean(axis=1)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def _stage(
+    layers: Layers, size: int, params: Any, x: Array, weight: Array | None, used: Array
+) -> tuple[Array, Array]:
+    """`layers` on the first `used` rows of x, `size` at a time, and the weighted moments."""
+    shape = jax.eval_shape(layers, params, x[:size]).shape[1:]
+
+    def chunk(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        y, moments = carry
+        part = layers(params, _rows(x, i, size))
+        if weight is not None:
+            moments += _moments(part, _rows(weight, i, size))
+        return lax.dynamic_update_slice_in_dim(y, part, i * size, 0), moments
+
+    start = jnp.zeros((len(x), *shape)), jnp.zeros((2, shape[-1]))
+    return lax.fori_loop(0, -(-used // size), chunk, start)
+
+
+def _stage_forward(layers: Layers, size: int, *inputs: Any) -> tuple[Any, Any]:
+    y, moments = _stage(layers, size, *inputs)
+    return (y, moments), (*inputs, y)
+
+
+def _stage_backward(layers: Layers, size: int, saved: Any, cotangents: Any) -> tuple[Any, ...]:
+    params, x, weight, used, y = saved
+    dy, dmoments = cotangents
+
+    def chunk(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        total, dx = carry
+        part = _rows(dy, i, size)
+        if weight is not None:
+            per_pixel = _rows(weight, i, size)[:, None, None, None] / (y.shape[1] * y.shape[2])
+            part += per_pixel * (dmoments[0] + 2 * dmoments[1] * _rows(y, i, size))
+        dparams, dpart = jax.vjp(layers, params, _rows(x, i, size))[1](part)
+        total = jax.tree.map(jnp.add, total, dparams)
+        return total, lax.dynamic_update_slice_in_dim(dx, dpart, i * size, 0)
+
+    start = jax.tree.map(jnp.zeros_like, (params, x))
+    return (*lax.fori_loop(0, -(-used // size), chunk, start), None, None)
+
+
+_stage.defvjp(_stage_forward, _stage_backward)
+
+
+def _rows(x: Array, chunk: Array, size: int) -> Array:
+    return lax.dynamic_slice_in_dim(x, chunk * size, size)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def _conv(x: Array, kernel: Array, padding: int) -> Array:
+    """A 3 x 3 convolution as one matrix product, twice as quick on a CPU as XLA's own.
+
+    The kernel's columns go into the product's inputs and its rows into the outputs, so the data
+    is copied three times, not nine.
+    """
+    return _gather(_spread(x, 2, padding) @ _matrix(kernel), 1, padding)
+
+
+def _conv_backward(padding: int, saved: tuple[Array, Array], dy: Array) -> tuple[Array, Array]:
+    x, kernel = saved
+    flipped = kernel[::-1, ::-1]
+    wide_x, wide_dy = _spread(x, 2, padding), _spread(dy, 1, 2 - padding)
+    dx = _gather(wide_dy @ _matrix(flipped).T, 2, 2 - padding)
+    dmatrix = lax.collapse(wide_x, 0, 3).T @ lax.collapse(wide_dy, 0, 3)
+    return dx, dmatrix.reshape(3, x.shape[-1], 3, -1).transpose(2, 0, 1, 3)[::-1]
+
+
+_conv.defvjp(lambda x, kernel, padding: (_conv(x, kernel, padding), (x, kernel)), _conv_backward)
+
+
+def _matrix(kernel: Array) -> Array:
+    """[row, column, in, out] to [column * in, row * out]."""
+    return kernel.transpose(1, 2, 0, 3).reshape(3 * kernel.shape[2], -1)
+
+
+def _shift(x: Array, axis: int, padding: int, by: int) -> Array:
+    edges = [(0, 0, 0)] * x.ndim
+    edges[axis] = (padding - by, padding + by - 2, 0)
+    return lax.pad(x, 0.0, edges)
+
+
+def _spread(x: Array, axis: int, padding: int) -> Array:
+    """Three shifts of x along `axis`, side by side in the channels."""
+    shifts = [_shift(x, axis, padding, by) for by in range(3)]
+    # Joined as matrices, or XLA fuses the tanh before it into the copy and computes it thrice.
+    joined = jnp.concatenate([lax.collapse(shift, 0, 3) for shift in shifts], axis=1)
+    return joined.reshape(*shifts[0].shape[:3], -1)
+
+
+def _gather(x: Array, axis: int, padding: int) -> Array:
+    """The sum of the three thirds of the channels, each with its own shift along `axis`."""
+    a, b, c = (_shift(part, axis, padding, by) for by, part in enumerate(jnp.split(x, 3, axis=-1)))
+    return a + b + c
+
+
+def _first_patches(x: Array) -> Array:
+    """The first layer's 5 x 5 windows at stride 2: [n, B, B] to [n, side, side, 25]."""
+    x = jnp.pad(lax.stop_gradient(x), ((0, 0), (1, 1), (1, 1)))
+    span = x.shape[1] - 4
+    windows = [x[:, i : i + span : 2, j : j + span : 2] for i in range(5) for j in range(5)]
+    return jnp.stack(windows, axis=-1)

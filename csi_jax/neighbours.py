@@ -1,0 +1,130 @@
+"""Exact nearest-neighbour search in chunks, and the paper's position estimate."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+__all__ = ["knn_estimate", "nearest"]
+
+_SPARE_BLOCKS = 3
+_TILE_ROWS = 2048
+
+
+@functools.partial(jax.jit, static_argnames=("k", "chunk_size"))
+def nearest(
+    queries: ArrayLike, references: ArrayLike, k: int, *, chunk_size: int = 128
+) -> tuple[Array, Array]:
+    """The Euclidean distances [q, k] and row numbers [q, k] of each query's k nearest references.
+
+    Nearest comes first, and ties go to the lowest row number. Queries are [q, d] and references
+    [n, d]. Memory grows with `chunk_size` * n, never with q * n.
+    """
+    queries, references = jnp.asarray(queries, jnp.float32), jnp.asarray(references, jnp.float32)
+    chex.assert_rank([queries, references], 2)
+    chex.assert_equal_shape_suffix([queries, references], 1)
+    if not 1 <= k <= len(references):
+        raise ValueError(f"cannot take the {k} nearest of {len(references)} samples")
+    search = _Search(references, k)
+    count = queries.shape[0]
+    if jax.export.is_symbolic_dim(count) or 0 < count <= chunk_size:
+        square, index = search(queries)
+    else:
+        padded = jnp.pad(queries, ((0, -count % chunk_size), (0, 0)))
+        found = lax.map(search, padded.reshape(-1, chunk_size, queries.shape[1]))
+        square, index = (part.reshape(-1, k)[:count] for part in found)
+    return jnp.sqrt(square), index
+
+
+@functools.partial(jax.jit, static_argnames=("k", "chunk_size"))
+def knn_estimate(
+    queries: ArrayLike,
+    references: ArrayLike,
+    positions: ArrayLike,
+    k: int = 4,
+    *,
+    chunk_size: int = 128,
+) -> Array:
+    """The mean position [q, 2 or 3] of the k nearest references, weighted by 1 / distance.
+
+    Exact matches share all the weight. `positions` [n, 2 or 3] are rounded to float32, so
+    subtract a large offset such as UTM's beforehand.
+    """
+    positions = jnp.asarray(positions, jnp.float32)
+    chex.assert_equal_shape_prefix([jnp.asarray(references), positions], 1)
+    distance, index = nearest(queries, references, k, chunk_size=chunk_size)
+    return weighted_mean(positions[index], inverse_weights(distance))
+
+
+def inverse_weights(distance: Array) -> Array:
+    """Weights [..., k] proportional to 1 / distance, or on the zero distances if there are any."""
+    least = distance.min(axis=-1, keepdims=True)
+    return jnp.where(distance == least, 1.0, least / jnp.where(distance > 0, distance, 1))
+
+
+def weighted_mean(points: Array, weights: Array) -> Array:
+    """Points [..., k, d] averaged with weights [..., k]."""
+    return (weights[..., None] * points).sum(axis=-2) / weights.sum(axis=-1, keepdims=True)
+
+
+class _Search:
+    """A shortlist from one matrix product, ranked by true differences.
+
+    The product expands the square, which is quick but loses digits. So it only picks the blocks
+    of references worth a look. Where its rounding could have hidden a neighbour in another block,
+    the chunk is searched again by differences alone.
+    """
+
+    def __init__(self, references: Array, k: int) -> None:
+        self.references, self.k = references, k
+        count, width = references.shape
+        ideal = (4 * count / ((k + _SPARE_BLOCKS) * width)) ** 0.5
+        self.block = min(1 << max(int(ideal), 1).bit_length() - 1, 256)
+        self.centre = references.mean(axis=0)
+        centred = references - self.centre
+        half_square = (centred**2).sum(axis=1) / 2
+        self.reach = jnp.sqrt(2 * half_square.max())
+        rows = min(_TILE_ROWS, -(-count // self.block) * self.block)
+        spare = -count % rows
+        self.tiles = (
+            jnp.pad(centred, ((0, spare), (0, 0))).reshape(-1, rows, width),
+            jnp.pad(half_square, (0, spare), constant_values=jnp.inf).reshape(-1, rows, 1),
+        )
+
+    def __call__(self, queries: Array) -> tuple[Array, Array]:
+        count, width = self.references.shape
+        blocks = self.k + _SPARE_BLOCKS
+        if (blocks + 1) * self.block > count:
+            return self._by_differences(queries)
+        centred = queries - self.centre
+
+        def best_in_blocks(tile: tuple[Array, Array]) -> Array:
+            score = jnp.matmul(tile[0], centred.T, precision="highest") - tile[1]
+            return score.reshape(len(score) // self.block, self.block, -1).max(axis=1)
+
+        best = lax.map(best_in_blocks, self.tiles)
+        score, block = lax.top_k(lax.collapse(best, 0, 2).T, blocks + 1)
+        rows = jnp.sort(block[:, :-1])[..., None] * self.block + jnp.arange(self.block)
+        rows = lax.collapse(rows, 1, 3)
+        square = ((self.references.at[rows].get(mode="clip") - queries[:, None]) ** 2).sum(axis=-1)
+        square, index = self._least(jnp.where(rows < count, square, jnp.inf), rows)
+
+        length = jnp.linalg.norm(centred, axis=1)
+        rounding = (4 + width**0.5) * jnp.finfo(jnp.float32).eps * (length + self.reach) ** 2
+        doubtful = length**2 - 2 * score[:, -1] - rounding <= square[:, -1]
+        return lax.cond(doubtful.any(), self._by_differences, lambda _: (square, index), queries)
+
+    def _by_differences(self, queries: Array) -> tuple[Array, Array]:
+        rows = jnp.arange(len(self.references))
+
+        def one(query: Array) -> tuple[Array, Array]:
+            return self._least(((self.references - query) ** 2).sum(axis=1), rows)
+
+        return lax.map(one, queries)
+
+    def _least(self, square: Array, rows: Array) -> tuple[Array, Array]:
+        negated, at = lax.top_k(-square, self.k)
+        return -negated, jnp.take_along_axis(rows, at, axis=-1)
