@@ -1,0 +1,54 @@
+"""Positioning from radio channel state information, by supervised contrastive learning.
+
+Names load on first use, so that `csi-jax --help` and `csi_jax.losses` import only what they need.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from csi_jax import recipes
+from csi_jax.errors import InputError, TrainingStopped
+
+if TYPE_CHECKING:
+    from csi_jax.data.load import load_survey
+    from csi_jax.data.simulators import from_deepmimo, from_sionna
+    from csi_jax.data.survey import Survey
+    from csi_jax.positioner import Estimate, Positioner
+    from csi_jax.training.fit import fit
+
+__version__ = "0.1.0"
+__all__ = [
+    "Estimate",
+    "InputError",
+    "Positioner",
+    "Survey",
+    "TrainingStopped",
+    "fit",
+    "from_deepmimo",
+    "from_sionna",
+    "load_survey",
+    "recipes",
+]
+
+_HOMES = {
+    "Estimate": "positioner",
+    "Positioner": "positioner",
+    "Survey": "data.survey",
+    "fit": "training.fit",
+    "from_deepmimo": "data.simulators",
+    "from_sionna": "data.simulators",
+    "load_survey": "data.load",
+}
+_MODULES = ("baselines", "encoders", "features", "losses", "metrics", "neighbours", "sampling")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"csi_jax.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return importlib.import_module(f"csi_jax.{name}")
+    raise AttributeError(f"module 'csi_jax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES])

@@ -1,0 +1,15 @@
+"""One method per recipe. A new recipe is a dataclass, a `Method`, and a line in this table."""
+
+from typing import Any
+
+from csi_jax.methods.base import Layout, Method
+from csi_jax.methods.fast import FastMethod
+from csi_jax.methods.paper import DirectMethod, PaperMethod
+from csi_jax.recipes import Recipe
+
+_METHODS: dict[str, Any] = {"fast": FastMethod, "paper": PaperMethod, "direct": DirectMethod}
+
+
+def method_for(recipe: Recipe, layout: Layout) -> Method:
+    """The method that carries out a recipe."""
+    return _METHODS[recipe.name](recipe, layout)

@@ -25,8 +25,10 @@ Layers = Callable[[Any, Array], Array]
 def encode(encoder: PaperEncoder, images: Array, rows: Array, mask: Array) -> Array:
     """`encoder(images[rows], train=True, mask=mask)`, except in the rows that are masked out."""
     side = (images.shape[1] - 3) // 2 + 1
-    size = min(1 << max(_CONV_PIXELS // side**2, 1).bit_length() - 1, _DENSE_ROWS)
-    capacity = -(-min(len(rows), len(images)) // _DENSE_ROWS) * _DENSE_ROWS
+    most = min(len(rows), len(images))
+    dense_rows = min(1 << (most - 1).bit_length(), _DENSE_ROWS)
+    size = min(1 << max(_CONV_PIXELS // side**2, 1).bit_length() - 1, dense_rows)
+    capacity = -(-most // dense_rows) * dense_rows
     rows = jnp.where(mask, rows, rows[mask.argmax()])
     distinct, inverse = jnp.unique(rows, return_inverse=True, size=capacity, fill_value=0)
     share = jnp.zeros(capacity).at[inverse].add(mask.astype(jnp.float32)) / mask.sum()
@@ -42,7 +44,7 @@ def encode(encoder: PaperEncoder, images: Array, rows: Array, mask: Array) -> Ar
     x, moments = stage(_first_convs, (conv1, conv2), images[distinct], share)
     x, moments = stage(_padded_conv, (_normalise(encoder.norm2, moments), conv3), x, share)
     x, _ = stage(_last_conv, (_normalise(encoder.norm3, moments), conv4), x, None)
-    x, _ = _stage(_dense, _DENSE_ROWS, hidden, x, None, used)
+    x, _ = _stage(_dense, dense_rows, hidden, x, None, used)
     return encoder.output(jnp.tanh(x))[inverse]
 
 
@@ -171,10 +173,7 @@ def _shift(x: Array, axis: int, padding: int, by: int) -> Array:
 
 def _spread(x: Array, axis: int, padding: int) -> Array:
     """Three shifts of x along `axis`, side by side in the channels."""
-    shifts = [_shift(x, axis, padding, by) for by in range(3)]
-    # Joined as matrices, or XLA fuses the tanh before it into the copy and computes it thrice.
-    joined = jnp.concatenate([lax.collapse(shift, 0, 3) for shift in shifts], axis=1)
-    return joined.reshape(*shifts[0].shape[:3], -1)
+    return jnp.concatenate([_shift(x, axis, padding, by) for by in range(3)], axis=-1)
 
 
 def _gather(x: Array, axis: int, padding: int) -> Array:

@@ -1,0 +1,26 @@
+"""Calling a jitted function on batches of any size without compiling it for each."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from csi_jax.data import lazy
+
+
+def padded_call(function: Callable[[Any], Any], batch: Any, size: int) -> Any:
+    """`function` on a pytree of arrays [n, ...] padded with zeros to [size, ...], cut back to n."""
+    count = len(jax.tree.leaves(batch)[0])
+
+    def pad(part: np.ndarray) -> np.ndarray:
+        widths = [(0, size - count)] + [(0, 0)] * (part.ndim - 1)
+        return part if count == size else np.pad(part, widths)
+
+    return jax.tree.map(lambda part: np.asarray(part)[:count], function(jax.tree.map(pad, batch)))
+
+
+def call_on_csi(function: Callable[[Any], Any], csi: np.ndarray) -> Any:
+    """`function` on up to a chunk of CSI, at one of three sizes: 1, 16 or a whole chunk."""
+    most = lazy.chunk_size(csi.shape)
+    return padded_call(function, csi, min(size for size in (1, 16, most) if size >= len(csi)))

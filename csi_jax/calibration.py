@@ -1,0 +1,93 @@
+"""Fitting the read-out and its radius on samples that the encoder never saw."""
+
+import dataclasses
+import itertools
+import logging
+import math
+
+import jax
+import numpy as np
+
+from csi_jax import readout as reading
+from csi_jax.data import splits
+from csi_jax.readout import Found, Index, Radius, Readout
+
+_log = logging.getLogger(__name__)
+_COVERAGE = 0.9
+_FEWEST, _WANTED, _MOST = 9, 50, 1000  # held-out positions; nine are the least for 90%
+_MOST_SAMPLES = 4096
+_WIDTHS = 2.0 ** np.arange(-7, 2)
+_SLOPES = np.array(list(itertools.product(np.linspace(0, 1.4, 8), np.linspace(0, 2, 9))))
+_USUAL_SLOPES = np.array([0.8, 0.25])
+_FOLDS = 5
+_find = jax.jit(reading.find, static_argnums=2)
+_estimate = jax.jit(reading.estimate, static_argnums=(1, 2))
+
+
+def hold_out(
+    position: np.ndarray, group: np.ndarray | None, fraction: float, seed: int, split: str
+) -> np.ndarray:
+    """A mask [n] of the samples kept from the encoder, split as a test would be."""
+    spots = splits.number(position[:, :2]).max() + 1
+    if fraction == 0 or spots < 2 * _FEWEST:
+        if fraction:
+            _log.warning("%d positions are too few to calibrate radius90; it is empty.", spots)
+        return np.zeros(len(position), bool)
+    if split == "group" and group is not None and len(np.unique(group)) < 2:
+        _log.warning("Training has one group, so radius90 is calibrated on blocks of it.")
+        split = "block"
+    wanted = max(fraction * spots, min(_WANTED, 2 * fraction * spots), _FEWEST + 1)
+    if split == "random":
+        wanted = min(wanted, _MOST)
+    return splits.held_out(position, group, min(wanted / spots, 0.5), seed + 1, split)
+
+
+def calibrate(readout: Readout, index: Index, held: Index) -> tuple[Readout, float]:
+    """The read-out fitted to locating `held` in `index`, and its mean error there."""
+    thin = slice(None, None, -(-len(held.positions) // _MOST_SAMPLES))
+    truth, found = held.positions[thin], _find(index, held.embeddings[thin], readout.neighbours)
+    if readout.form in ("mean", "median"):
+        readout = _fit_kernel(readout, found, truth)
+    position = _estimate(found, readout.form, readout.neighbours, np.float32(readout.width))
+    error = np.linalg.norm(np.asarray(position, np.float64) - truth, axis=1)
+    signs = np.asarray(jax.jit(reading.doubt)(found, position), np.float64)
+    radius = fit_radius(signs, error, splits.number(truth))
+    return dataclasses.replace(readout, radius=radius), float(error.mean())
+
+
+def fit_radius(signs: np.ndarray, error: np.ndarray, spot: np.ndarray) -> Radius:
+    """A 90% radius from signs of doubt [n, 2] and errors [n] at numbered positions [n].
+
+    The slopes come from quantile regression. The offset is conformal: each error is scored by a
+    fit that left its position out, and repeats at one position count as one draw.
+    """
+    floors = 0.25 * np.median(signs, axis=0) + 1e-12
+    x = np.log(signs + floors)
+    y = np.log(error + 1e-3 * error.mean() + 1e-30)
+    spots = spot.max() + 1
+    middle = x.mean(axis=0)
+    scores = y.copy()
+    for fold in range(min(_FOLDS, spots) if spots > 1 else 0):
+        out = spot % _FOLDS == fold
+        scores[out] -= (x[out] - middle) @ _slopes(x[~out], y[~out], spots)
+    level = min(math.ceil((spots + 1) * _COVERAGE) / spots, 1)
+    slopes = _slopes(x, y, spots)
+    offset = np.quantile(scores, level, method="inverted_cdf") - middle @ slopes
+    return Radius(float(offset), tuple(slopes.tolist()), tuple(floors.tolist()))
+
+
+def _slopes(x: np.ndarray, y: np.ndarray, spots: int) -> np.ndarray:
+    """The slopes with the least pinball loss, drawn towards usual ones where data are few."""
+    residual = y - _SLOPES @ x.T
+    residual -= np.quantile(residual, _COVERAGE, axis=1, keepdims=True)
+    loss = np.maximum(_COVERAGE * residual, (_COVERAGE - 1) * residual).mean(axis=1)
+    return _SLOPES[(loss + ((_SLOPES - _USUAL_SLOPES) ** 2).sum(axis=1) / spots).argmin()]
+
+
+def _fit_kernel(readout: Readout, found: Found, truth: np.ndarray) -> Readout:
+    def error(choice: tuple[str, float]) -> float:
+        position = _estimate(found, choice[0], readout.neighbours, np.float32(choice[1]))
+        return float(np.linalg.norm(np.asarray(position) - truth, axis=1).mean())
+
+    form, width = min(itertools.product(("median", "mean"), _WIDTHS.tolist()), key=error)
+    return dataclasses.replace(readout, form=form, width=width)

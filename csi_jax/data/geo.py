@@ -1,0 +1,39 @@
+"""Latitude and longitude to metres and back, by UTM."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from csi_jax.errors import InputError
+
+DEGREES = "EPSG:4326"  # as (longitude, latitude)
+
+
+def project(degrees: np.ndarray) -> tuple[np.ndarray, str]:
+    """(Longitude, latitude[, height]) as metres in the UTM zone of their middle, and that zone."""
+    known = degrees[np.isfinite(degrees[:, :2]).all(axis=1)]
+    if len(known) == 0 or (abs(known[:, 0]) > 360).any() or (abs(known[:, 1]) > 90).any():
+        raise InputError("the latitudes and longitudes are not degrees within ±90 and ±180")
+    longitude, latitude = np.quantile(known[:, :2], 0.5, axis=0, method="lower")
+    crs = f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) % 360 // 6)}"
+    return convert(degrees, DEGREES, crs), crs
+
+
+def convert(position: np.ndarray, source: str, target: str) -> np.ndarray:
+    """Positions [n, 2 or 3] in another system. Heights and NaN stay as they are."""
+    result = position.astype(np.float64)
+    known = np.isfinite(result[:, :2]).all(axis=1)
+    flat = _transformer(source, target).transform(*result[known, :2].T.tolist())
+    result[known, :2] = np.transpose(flat).reshape(-1, 2)
+    return result
+
+
+@functools.cache
+def _transformer(source: str, target: str) -> Any:
+    import pyproj  # slow to import, and seldom needed
+
+    for crs in (source, target):
+        if not crs.removeprefix("EPSG:").isdigit():
+            raise InputError(f"a map projection must be given as EPSG:<number>, not {crs!r}")
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)

@@ -1,0 +1,69 @@
+"""Which samples are held out. No position is ever on both sides of a random or block split."""
+
+import numpy as np
+
+from csi_jax.errors import InputError
+
+SPLITS = ("random", "block", "group")
+_BLOCK_HALVINGS = 6
+
+
+def held_out(
+    position: np.ndarray, group: np.ndarray | None, fraction: float, seed: int, split: str
+) -> np.ndarray:
+    """A mask [n] of about `fraction` of the samples, made of whole positions, blocks or groups."""
+    if split not in SPLITS:
+        raise InputError(f"the split must be one of {', '.join(SPLITS)}, not {split!r}")
+    if not 0 <= fraction < 1:
+        raise InputError(f"test_fraction must be at least 0 and below 1, not {fraction}")
+    mask = np.zeros(len(position), bool)
+    if fraction == 0:
+        return mask
+    known = np.isfinite(position[:, :2]).all(axis=1)
+    unit = units(position[known], None if group is None else group[known], split)
+    sizes = np.bincount(unit)
+    if len(sizes) < 2:
+        what = "groups" if split == "group" else "positions"
+        raise InputError(f"a {split} split needs two or more {what}; the survey has {len(sizes)}")
+    order = np.random.default_rng(seed).permutation(len(sizes))
+    taken = np.abs(np.cumsum(sizes[order])[:-1] - fraction * len(unit)).argmin() + 1
+    mask[known] = np.isin(unit, order[:taken])
+    return mask
+
+
+def units(position: np.ndarray, group: np.ndarray | None, split: str) -> np.ndarray:
+    """For each sample, the number of the position, block or group that it moves with."""
+    if split == "group":
+        if group is None:
+            raise InputError(
+                "a group split needs groups: add an array `group`, give several files,"
+                " or use --split=block"
+            )
+        return number(group)
+    spot = number(position[:, :2])
+    if split == "random" or len(spot) == 0:
+        return spot
+    return number(_blocks(position[np.unique(spot, return_index=True)[1], :2])[spot])
+
+
+def number(values: np.ndarray) -> np.ndarray:
+    """Equal rows get equal numbers, counted from 0 in order of first appearance."""
+    axis = 0 if values.ndim > 1 else None
+    _, first, inverse = np.unique(values, axis=axis, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
+def _blocks(spots: np.ndarray) -> np.ndarray:
+    """Compact blocks of equal count, from halving each along its longer side."""
+    blocks = [np.arange(len(spots))]
+    for _ in range(int(np.clip(np.log2(len(spots) / 4), 1, _BLOCK_HALVINGS))):
+        halves = []
+        for rows in blocks:
+            width, height = np.ptp(spots[rows], axis=0)
+            along = spots[rows, int(height > 1.001 * width)]
+            halves += np.array_split(rows[np.argsort(along, kind="stable")], 2)
+        blocks = halves
+    block = np.empty(len(spots), int)
+    for label, rows in enumerate(blocks):
+        block[rows] = label
+    return block

@@ -1,0 +1,161 @@
+"""Recipes: every number of a training run, as frozen dataclasses.
+
+Change one with `dataclasses.replace(FAST, epochs=50)`. Every field is also a command-line flag.
+"""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from csi_jax.errors import InputError
+
+__all__ = ["DIRECT", "FAST", "PAPER", "Direct", "Fast", "Paper", "Recipe"]
+
+
+class _Rule(NamedTuple):
+    kind: type
+    wanted: str
+    holds: Callable[[Any], bool]
+
+
+_COUNT = _Rule(int, "a whole number from 1", lambda value: value >= 1)
+_WHOLE = _Rule(int, "a whole number from 0", lambda value: value >= 0)
+_POSITIVE = _Rule(float, "a number above 0", lambda value: 0 < value < math.inf)
+_AMOUNT = _Rule(float, "a number from 0", lambda value: 0 <= value < math.inf)
+_SHARE = _Rule(float, "at least 0 and below 1", lambda value: 0 <= value < 1)
+_SWITCH = _Rule(bool, "true or false", lambda value: True)
+_DIMENSIONS = _Rule(int, "2 or 3", lambda value: value in (2, 3))
+_VIEWS = ("beams", "covariance", "amplitude", "gain", "delay")
+_VIEW_LIST = _Rule(
+    str, f"some of {','.join(_VIEWS)}", lambda value: set(value.split(",")) <= set(_VIEWS)
+)
+
+
+def _one_of(*choices: str) -> _Rule:
+    return _Rule(str, f"one of {', '.join(choices)}", choices.__contains__)
+
+
+_FIELDS: dict[str, tuple[_Rule, str]] = {
+    "epochs": (_COUNT, "Passes over the samples. fast sets it from their number."),
+    "batch_size": (_COUNT, "Anchors per step, over all devices."),
+    "learning_rate": (_POSITIVE, "Adam's highest rate."),
+    "weight_decay": (_AMOUNT, "Added to the gradient in paper and direct; decoupled in fast."),
+    "hidden_size": (_COUNT, "Width of the hidden dense layers."),
+    "dimensions": (_DIMENSIONS, "2 for horizontal positions, 3 to include height."),
+    "calibration_fraction": (_SHARE, "Share held out to calibrate radius90; 0 gives no radius."),
+    "dtype": (_one_of("float32", "bfloat16"), "Type of the encoder's products."),
+    "halve_every": (_COUNT, "Epochs between halvings of the rate."),
+    "input_scale": (_POSITIVE, "Factor on H H^H; from the data unless given. The paper has 1."),
+    "embedding_size": (_COUNT, "Length of an embedding."),
+    "temperature": (_POSITIVE, "Divides the dot products in the loss."),
+    "positives": (_COUNT, "Nearest samples that are an anchor's positives."),
+    "negatives": (_COUNT, "Far samples drawn for each anchor."),
+    "negative_distance": (_AMOUNT, "Negatives lie farther than this, in the positions' unit."),
+    "neighbours": (_COUNT, "Surveyed points that make one estimate."),
+    "views": (_VIEW_LIST, "What the encoder may look at."),
+    "weigh_views": (_SWITCH, "Weigh each view by how alike it is at neighbouring points."),
+    "taps": (_COUNT, "Most delay taps kept."),
+    "arrival_threshold": (_SHARE, "Share of the peak power at which the first path has arrived."),
+    "beams": (_COUNT, "Learned beams."),
+    "covariance_rank": (_COUNT, "Most antenna directions in the covariance view."),
+    "dropout": (_SHARE, "Share of hidden units dropped in training."),
+    "mixing": (_SHARE, "Largest share of a neighbour mixed into a sample."),
+    "fading": (_AMOUNT, "Spread of the random gain put on each tap in training."),
+    "label_width": (_POSITIVE, "Fall-off of the soft targets, in neighbourhood radii."),
+    "warmup_steps": (_WHOLE, "Steps over which the rate rises, at most a tenth of the run."),
+    "readout": (_one_of("kernel", "inverse"), "A fitted kernel, or the paper's 1 / distance."),
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """What all recipes share. Use `Fast`, `Paper` or `Direct`."""
+
+    name: ClassVar[str]
+    epochs: int | None
+    batch_size: int
+    learning_rate: float
+    weight_decay: float
+    hidden_size: int
+    dimensions: int = 2
+    calibration_fraction: float = 0.1
+    dtype: str = "float32"
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value, (rule, _) = getattr(self, field.name), _FIELDS[field.name]
+            if value is None and field.default is None:
+                continue
+            accepted = {int: numbers.Integral, float: numbers.Real}.get(rule.kind, rule.kind)
+            if not (isinstance(value, accepted) and rule.holds(value)):
+                raise InputError(f"{field.name} must be {rule.wanted}, not {value!r}")
+            object.__setattr__(self, field.name, rule.kind(value))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Fast(Recipe):
+    """The default: several views of the channel, soft contrastive targets, a fitted read-out."""
+
+    name: ClassVar[str] = "fast"
+    epochs: int | None = None
+    batch_size: int = 128
+    learning_rate: float = 2e-3
+    weight_decay: float = 0.05
+    hidden_size: int = 256
+    embedding_size: int = 32
+    temperature: float = 0.1
+    positives: int = 8
+    neighbours: int = 32
+    views: str = ",".join(_VIEWS)
+    weigh_views: bool = True
+    taps: int = 48
+    arrival_threshold: float = 0.1
+    beams: int = 48
+    covariance_rank: int = 48
+    dropout: float = 0.2
+    mixing: float = 0.5
+    fading: float = 0.4
+    label_width: float = 1.0
+    warmup_steps: int = 100
+    readout: str = "kernel"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Convolutional(Recipe):
+    """What the paper's two networks share."""
+
+    batch_size: int = 32
+    weight_decay: float = 1e-4
+    hidden_size: int = 256
+    halve_every: int = 5
+    input_scale: float | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Paper(_Convolutional):
+    """The method of Deng et al. (arXiv 2204.12796), with their numbers."""
+
+    name: ClassVar[str] = "paper"
+    epochs: int | None = 20
+    learning_rate: float = 5e-4
+    embedding_size: int = 32
+    temperature: float = 1.5
+    positives: int = 16
+    negatives: int = 64
+    negative_distance: float = 25.0
+    neighbours: int = 4
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Direct(_Convolutional):
+    """The paper's direct mapping: the same network, regressing the position."""
+
+    name: ClassVar[str] = "direct"
+    epochs: int | None = 100
+    learning_rate: float = 0.01
+
+
+FAST, PAPER, DIRECT = Fast(), Paper(), Direct()
+_BY_NAME: dict[str, Recipe] = {recipe.name: recipe for recipe in (FAST, PAPER, DIRECT)}

@@ -1,0 +1,98 @@
+"""The one training loop: runs of steps, with progress, checks and checkpoints between them."""
+
+import contextlib
+import logging
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from csi_jax import _progress
+from csi_jax.errors import TrainingStopped
+from csi_jax.training import devices
+from csi_jax.training.step import Plan, State, advance
+
+if TYPE_CHECKING:
+    from csi_jax.training.checkpoints import Checkpoints
+
+_log = logging.getLogger(__name__)
+_SHORT_RUN, _LONG_RUN, _RUN_STEPS = 2.0, 12.0, 8
+
+
+def train(
+    plan: Plan, state: State, data: Any, checkpoints: "Checkpoints | None", save_seconds: float
+) -> State:
+    """Train to the end of the plan, from the latest checkpoint if there is one."""
+    if checkpoints is not None:
+        state = checkpoints.restore(state)
+    step = int(state.step)
+    if step:
+        _log.info("Resuming from step %d of %d.", step, plan.steps)
+    data = devices.replicate(data, plan.mesh)
+    count, saved_at = 1, time.monotonic()
+    with (
+        _stop_requests(checkpoints is not None) as stop,
+        _progress.bar("training", plan.steps, "step", initial=step, delay=0) as progress,
+    ):
+        while step < plan.steps:
+            count, began = min(count, plan.steps - step), time.monotonic()
+            state, finite = advance(plan, state, data, np.int32(step + count))
+            if not finite:
+                raise TrainingStopped(
+                    f"the loss or a weight stopped being finite by step {step + count}, and that"
+                    " state was not saved: lower --learning_rate, in a new work directory"
+                )
+            step, now = step + count, time.monotonic()
+            progress.set_postfix(loss=f"{mean_losses(plan, state)[-1]:.4g}", refresh=False)
+            progress.update(count)
+            wishes = devices.from_all_hosts(
+                _next_count(count, now - began, save_seconds),
+                now - saved_at >= save_seconds,
+                stop.is_set(),
+            )
+            count, (due, stopping) = int(wishes[0, 0]), wishes[:, 1:].any(axis=0)
+            if checkpoints is not None and (due or stopping or step == plan.steps):
+                checkpoints.save(state)
+                saved_at = time.monotonic()
+            if stopping:
+                raise TrainingStopped(
+                    f"asked to stop: saved step {step} of {plan.steps}; the same command resumes"
+                )
+    return state
+
+
+def mean_losses(plan: Plan, state: State) -> np.ndarray:
+    """The mean loss of each epoch so far."""
+    done = int(state.step) - np.arange(plan.epochs) * plan.steps_per_epoch
+    return np.asarray(state.losses)[done > 0] / np.minimum(done[done > 0], plan.steps_per_epoch)
+
+
+def _next_count(count: int, seconds: float, save_seconds: float) -> int:
+    """Steps for the next call: enough to hide its overhead, few enough to stop soon when asked."""
+    per_step = max(seconds / count, 1e-6)
+    target = min(max(_SHORT_RUN, _RUN_STEPS * per_step), _LONG_RUN, save_seconds)
+    return max(min(int(target / per_step), 8 * count), 1)
+
+
+@contextlib.contextmanager
+def _stop_requests(wanted: bool) -> Iterator[threading.Event]:
+    """Turns SIGTERM and a first Ctrl-C into an event, so that the loop can save before it stops."""
+    stop = threading.Event()
+    if not wanted or threading.current_thread() is not threading.main_thread():
+        yield stop
+        return
+
+    def request(number: int, _: object) -> None:
+        if stop.is_set() and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        stop.set()
+
+    before = {number: signal.signal(number, request) for number in (signal.SIGTERM, signal.SIGINT)}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,114 @@
+"""The training step: a pure function from state to state, the same for every recipe."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import nnx
+from jax import Array, lax, random
+from jax.sharding import Mesh
+
+from csi_jax.methods.base import Batch, Method
+from csi_jax.sampling import epoch_batch
+from csi_jax.training import devices
+
+
+class State(NamedTuple):
+    """All that a run needs to go on exactly as if it had not stopped."""
+
+    step: Any
+    seed: Any
+    params: Any
+    rest: Any  # the encoder's values that have no gradient, such as batch norm's
+    optimizer: Any
+    order: Any  # this epoch's shuffle of the samples
+    losses: Any  # the sum of each epoch's losses
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What is fixed for a whole run. Static under jit."""
+
+    method: Method
+    samples: int
+    mesh: Mesh
+    single_cpu: bool
+
+    @property
+    def batch_size(self) -> int:
+        return min(self.method.recipe.batch_size, self.samples)
+
+    @property
+    def steps_per_epoch(self) -> int:
+        return -(-self.samples // self.batch_size)
+
+    @property
+    def epochs(self) -> int:
+        return self.method.epochs(self.steps_per_epoch)
+
+    @property
+    def steps(self) -> int:
+        return self.epochs * self.steps_per_epoch
+
+    @property
+    def optimizer(self) -> optax.GradientTransformation:
+        return self.method.optimizer(self.steps_per_epoch, self.epochs)
+
+
+def make_plan(method: Method, samples: int) -> Plan:
+    """The plan for this machine's devices."""
+    mesh = devices.all_devices()
+    return Plan(method, samples, mesh, devices.is_single_cpu(mesh))
+
+
+def initial_state(plan: Plan, encoder: nnx.Module, seed: int) -> State:
+    """The state before the first step, on every device."""
+    params, rest = map(nnx.to_pure_dict, nnx.state(encoder, nnx.Param, ...))
+    shapes = jax.eval_shape(plan.optimizer.init, params)
+    moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    order, losses = np.zeros(plan.samples, np.int32), np.zeros(plan.epochs, np.float32)
+    state = State(np.int32(0), np.uint32(seed), params, rest, moments, order, losses)
+    return devices.replicate(state, plan.mesh)
+
+
+def train_step(plan: Plan, state: State, data: Any) -> State:
+    """One update. All randomness comes from the seed and the step's number."""
+    epoch, within = jnp.divmod(state.step, plan.steps_per_epoch)
+    shuffle_key, batch_key = random.split(random.key(state.seed))
+    order = lax.cond(
+        within == 0,
+        lambda: random.permutation(random.fold_in(shuffle_key, epoch), plan.samples).astype("i4"),
+        lambda: state.order,
+    )
+    batch = Batch(
+        *epoch_batch(order, state.step, plan.batch_size),
+        random.fold_in(batch_key, state.step),
+        functools.partial(devices.shard, plan.mesh),
+        plan.single_cpu,
+    )
+
+    def objective(params: Any) -> tuple[Array, Any]:
+        encoder = plan.method.restore(params, state.rest)
+        loss = plan.method.loss(encoder, data, batch)
+        return loss, nnx.to_pure_dict(nnx.state(encoder, nnx.Not(nnx.Param)))
+
+    (loss, rest), gradients = jax.value_and_grad(objective, has_aux=True)(state.params)
+    updates, optimizer = plan.optimizer.update(gradients, state.optimizer, state.params)
+    params = optax.apply_updates(state.params, updates)
+    losses = state.losses.at[epoch].add(loss)
+    return State(state.step + 1, state.seed, params, rest, optimizer, order, losses)
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
+def advance(plan: Plan, state: State, data: Any, until: Any) -> tuple[State, Array]:
+    """The state after step number `until`, and whether it is all finite. One call to the device."""
+    state = lax.while_loop(
+        lambda now: now.step < until, lambda now: train_step(plan, now, data), state
+    )
+    leaves = jax.tree.leaves((state.params, state.rest, state.losses))
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+    return lax.with_sharding_constraint((state, finite), devices.everywhere(plan.mesh))
