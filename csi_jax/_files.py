@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import csi_jax
-from csi_jax.errors import InputError
+from csi_jax.errors import FileError
 
 PathLike = str | os.PathLike[str]
 
@@ -21,12 +21,12 @@ def local(path: PathLike) -> Path:
     """The path, unless it is a URL, which must never become a folder called `gs:`."""
     text = os.fspath(path)
     if re.match(r"[A-Za-z][A-Za-z0-9+]+:/", text):
-        raise InputError(
+        raise FileError(
             f"{text}: only local paths work; mount the bucket (with gcsfuse, say) or download it,"
             " and give that path"
         )
     if not text:
-        raise InputError("a path is empty")
+        raise FileError("a path is empty")
     return Path(text).expanduser()
 
 
@@ -44,7 +44,7 @@ def whole(path: Path) -> Iterator[Path]:
         else:
             draft.replace(path)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
+        raise FileError(f"{path}: cannot be written: {error.strerror or error}") from error
     finally:
         shutil.rmtree(draft, ignore_errors=True)
         with contextlib.suppress(OSError):

@@ -1,5 +1,8 @@
 """The errors that a user can put right."""
 
+import contextlib
+from collections.abc import Iterator
+
 __all__ = ["InputError", "TrainingStopped"]
 
 
@@ -7,5 +10,20 @@ class InputError(ValueError):
     """Data, a setting or a folder that cannot be used. The message names the cause and the fix."""
 
 
+class FileError(InputError):
+    """An `InputError` that already names its file."""
+
+
 class TrainingStopped(RuntimeError):
     """Training ended early. The message says why; the last good checkpoint is intact."""
+
+
+@contextlib.contextmanager
+def naming(path: object) -> Iterator[None]:
+    """Put a file's name in front of an `InputError`."""
+    try:
+        yield
+    except FileError:
+        raise
+    except InputError as error:
+        raise FileError(f"{path}: {error}") from error

@@ -12,7 +12,7 @@ from flax import nnx, traverse_util
 from csi_jax import _files, recipes
 from csi_jax.data import limits
 from csi_jax.data.sniff import READ_ERRORS
-from csi_jax.errors import InputError
+from csi_jax.errors import FileError, InputError
 from csi_jax.inference import Fitted, locate
 from csi_jax.methods import method_for
 from csi_jax.methods.base import Layout
@@ -38,11 +38,11 @@ def save(fitted: Fitted, folder: Path, overwrite: bool) -> None:
     if folder.exists():
         names = {path.name for path in folder.iterdir()} if folder.is_dir() else {folder.name}
         if names and names != _FILES:
-            raise InputError(f"{folder} exists and is not a model: choose a new folder")
+            raise FileError(f"{folder} exists and is not a model: choose a new folder")
         if names and not overwrite:
             if _same(fitted, load(folder)):
                 return
-            raise InputError(f"{folder} holds another model: choose a new folder, or overwrite")
+            raise FileError(f"{folder} holds another model: choose a new folder, or overwrite")
     with _files.whole(folder.resolve()) as draft:
         draft.mkdir()
         _files.write_json(draft / "model.json", _settings(fitted) | {"versions": _files.versions()})
@@ -55,7 +55,7 @@ def load(folder: Path) -> Fitted:
         folder /= "model"
     if not (folder / "model.json").is_file():
         cause = "has no model.json" if folder.exists() else "does not exist"
-        raise InputError(f"{folder} {cause}: give the model/ folder that `train` wrote")
+        raise FileError(f"{folder} {cause}: give the model/ folder that `train` wrote")
     try:
         settings = json.loads((folder / "model.json").read_bytes())
         if settings["format"] > FORMAT:
@@ -65,10 +65,10 @@ def load(folder: Path) -> Fitted:
             limits.require(size, 4 * limits.WHOLE_BYTES, "bytes of arrays")
             return _checked(_fitted(settings, dict(file)))
     except InputError as error:
-        raise InputError(f"{folder}: {error}") from error
+        raise FileError(f"{folder}: {error}") from error
     except (*READ_ERRORS, AssertionError, AttributeError, ArithmeticError) as error:
         cause = f"{type(error).__name__}: {error}".partition("\n")[0][:100]
-        raise InputError(f"{folder}: the model is damaged ({cause}): copy it again") from error
+        raise FileError(f"{folder}: the model is damaged ({cause}): copy it again") from error
 
 
 def _settings(fitted: Fitted) -> dict[str, Any]:

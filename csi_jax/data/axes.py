@@ -74,6 +74,12 @@ def readings(
     return [axes for axes, _ in options if axes in distinct.values()]
 
 
+def can_be(array: stored.Stored, model: tuple[int, int]) -> bool:
+    """Whether some reading has a model's antennas and subcarriers."""
+    options = _options(array, False) if len(array.shape) > 1 else ()
+    return any(shape_of(array.shape, axes)[1:] == model for axes, _ in options)
+
+
 def _options(array: stored.Stored, matlab: bool) -> Iterator[tuple[Axes, bool]]:
     """Every reading, and whether it is usual enough to take without being told."""
     shape, real = array.shape, array.dtype.kind != "c"

@@ -50,7 +50,7 @@ def listing(contents: Contents) -> str:
 
 def read(kind: str, contents: Contents, hints: Hints) -> Part:
     """The survey in a file's arrays. Where they can be read in several ways, an error."""
-    key, array = find_csi(contents, hints.csi_key)
+    key, array = find_csi(contents, hints.csi_key, hints.shape)
     others = {name: entry for name, entry in contents.items() if name not in key.split(",")}
     positions = find_positions(others, hints.position_key, key) if hints.labelled else None
     counts = [] if hints.samples is None else [hints.samples]
@@ -73,7 +73,9 @@ def read(kind: str, contents: Contents, hints: Hints) -> Part:
     )
 
 
-def find_csi(contents: Contents, key: str | None) -> tuple[str, Stored]:
+def find_csi(
+    contents: Contents, key: str | None, model: tuple[int, int] | None = None
+) -> tuple[str, Stored]:
     """The CSI's key (two, with a comma, for separate real and imaginary parts) and its array."""
     if key is not None:
         choices = [_given(contents, key, "--csi_key")]
@@ -82,6 +84,8 @@ def find_csi(contents: Contents, key: str | None) -> tuple[str, Stored]:
         whole = [c for c in choices if len(c) == 2 or contents[c[0]].dtype.kind in "cO"]
         choices = whole or choices  # amplitudes beside complex CSI are derived from it
         choices = choices or [[n] for n, a in contents.items() if _looks_like_csi(a, contents)]
+    if len(choices) > 1 and model is not None:
+        choices = [c for c in choices if axes.can_be(contents[c[0]], model)] or choices
     if len(choices) > 1:
         names = " or ".join(",".join(choice) for choice in choices[:6])
         raise InputError(f"the CSI could be {names} ({listing(contents)}): choose with --csi_key")

@@ -12,7 +12,7 @@ from csi_jax.data.containers import CONTAINERS
 from csi_jax.data.datasets import DATASETS
 from csi_jax.data.part import Hints, Part, Positions
 from csi_jax.data.survey import Survey
-from csi_jax.errors import InputError
+from csi_jax.errors import FileError, InputError, naming
 
 _log = logging.getLogger(__name__)
 _COORDINATES = ("metres", "latlon", "lonlat")
@@ -22,6 +22,7 @@ _COORDINATES = ("metres", "latlon", "lonlat")
 class Loaded:
     """A survey, and how its files were understood."""
 
+    name: str
     survey: Survey
     parts: dict[Path, Part]
     position_key: str | None
@@ -67,7 +68,7 @@ def load(
     files, name, separate = paths.expand(data), paths.label(data), None
     if positions is not None:
         separate = position_files.read(_files.local(positions), hints.position_key, None)
-    with sniff.naming(name):
+    with naming(name):
         parts, separate = _parts(files, hints, separate)
         first = next(iter(parts.values()))
         csi = lazy.join([part.csi for part in parts.values()])
@@ -82,7 +83,7 @@ def load(
         group = _groups(parts) if found is None or found.group is None else found.group
         survey = Survey(lazy.settle(csi), position, group, subcarrier_order=order, crs=crs)
     survey._no_positions = first.no_positions
-    return Loaded(survey, parts, found.key if found else None)
+    return Loaded(name, survey, parts, found.key if found else None)
 
 
 def _parts(
@@ -102,7 +103,7 @@ def _parts(
             except generic.NoCsi as error:
                 others[file] = error
     if not parts:
-        raise sniff.FileError("{}: {}".format(*next(iter(others.items()))))
+        raise FileError("{}: {}".format(*next(iter(others.items()))))
     holders = [file for file in others if _holds_positions(file)]
     if hints.labelled and len(holders) == 1 and not any(p.positions for p in parts.values()):
         rest = [file for file in files if file != holders[0]]
@@ -141,7 +142,7 @@ def _alike(parts: dict[Path, Part]) -> dict[Path, Part]:
     first_file, first = next(iter(parts.items()))
     for file, part in parts.items():
         if part.csi.shape[1:] != first.csi.shape[1:]:
-            raise sniff.FileError(
+            raise FileError(
                 f"{file}: its (antennas, subcarriers) are {part.csi.shape[1:]}, but those of"
                 f" {first_file} are {first.csi.shape[1:]}: give files of one receiver"
             )

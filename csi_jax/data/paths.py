@@ -8,7 +8,7 @@ from pathlib import Path
 
 from csi_jax import _files
 from csi_jax.data import leuven, munich, sniff
-from csi_jax.errors import InputError
+from csi_jax.errors import FileError, InputError
 
 Data = _files.PathLike | Sequence[_files.PathLike]
 _SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".mat", ".nc", ".tfrecord", ".tfrecords")
@@ -27,7 +27,7 @@ def expand(data: Data) -> list[Path]:
             raise InputError("no data files were given")
         return list({os.path.abspath(file): file for file in files}.values())  # noqa: PTH100
     text, path = os.fspath(data), _files.local(data)
-    if data == munich.NAME:
+    if isinstance(data, str) and data == munich.NAME:
         return _folder(munich.cached())
     if os.path.isdir(path):  # noqa: PTH112  (unlike Path's, it takes a list too long for a name)
         return _folder(path)
@@ -38,7 +38,7 @@ def expand(data: Data) -> list[Path]:
     matches = sorted(map(Path, glob.glob(str(path), recursive=True)), key=_natural)  # noqa: PTH207
     if not matches:
         cause = "no file matches" if glob.has_magic(text) else "no such file or folder"
-        raise sniff.FileError(f"{text}: {cause}")
+        raise FileError(f"{text}: {cause}")
     return expand(matches)
 
 

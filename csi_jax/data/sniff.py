@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from csi_jax.data import tfrecord
-from csi_jax.errors import InputError
+from csi_jax.errors import InputError, naming
 
 # What the libraries raise for a damaged file.
 READ_ERRORS = (
@@ -49,21 +49,6 @@ _IMPOSTORS = {
         "a compressed archive: unpack it first",
     ),
 }
-
-
-class FileError(InputError):
-    """An `InputError` that already names its file."""
-
-
-@contextlib.contextmanager
-def naming(path: object) -> Iterator[None]:
-    """Put the file's name in front of an `InputError`."""
-    try:
-        yield
-    except FileError:
-        raise
-    except InputError as error:
-        raise FileError(f"{path}: {error}") from error
 
 
 @contextlib.contextmanager

@@ -49,6 +49,7 @@ class Survey:
             raise InputError(f"subcarrier_order is ascending or fft, not {subcarrier_order!r}")
         self.subcarrier_order, self.crs = subcarrier_order, crs
         self._split = "random"
+        self._rows: np.ndarray | None = None  # in the survey that this one was cut from
         self._no_positions = "the survey has no positions: give them to `Survey`"
 
     def __len__(self) -> int:
@@ -67,6 +68,7 @@ class Survey:
         part.csi = lazy.settle(lazy.take(self.csi, rows)) if len(rows) else self.csi[:0]
         part.position = None if self.position is None else self.position[rows]
         part.group = None if self.group is None else self.group[rows]
+        part._rows = rows if self._rows is None else self._rows[rows]
         return part
 
     def split(

@@ -145,6 +145,8 @@ def _conv(x: Array, kernel: Array, padding: int) -> Array:
     The kernel's columns go into the product's inputs and its rows into the outputs, so the data
     is copied three times, not nine.
     """
+    # x gets a second reader, or XLA fuses the tanh before it into the copy and computes it thrice.
+    kernel += 0 * x[0, 0, 0, 0]
     return _gather(_spread(x, 2, padding) @ _matrix(kernel), 1, padding)
 
 

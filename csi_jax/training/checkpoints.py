@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import orbax.checkpoint as ocp
 
-from csi_jax.errors import InputError, TrainingStopped
+from csi_jax.errors import FileError, TrainingStopped
 from csi_jax.training.step import State
 
 
@@ -28,7 +28,7 @@ class Checkpoints:
         try:
             stored = self._manager.restore(step, args=ocp.args.StandardRestore(_stored(start)))
         except Exception as error:  # orbax and its storage layer raise many kinds
-            raise InputError(
+            raise FileError(
                 f"{self.folder / str(step)} cannot be read ({_gist(error)}):"
                 " remove it to go on from the checkpoint before"
             ) from error

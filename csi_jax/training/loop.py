@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from csi_jax.training.checkpoints import Checkpoints
 
 _log = logging.getLogger(__name__)
-_SHORT_RUN, _LONG_RUN, _RUN_STEPS = 2.0, 12.0, 8
+_SHORT_RUN, _LONG_RUN, _RUN_STEPS = 2.0, 18.0, 12
 
 
 def train(

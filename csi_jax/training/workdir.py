@@ -9,12 +9,12 @@ from typing import Any
 import filelock
 
 from csi_jax import _files
-from csi_jax.errors import InputError
+from csi_jax.errors import FileError
 from csi_jax.training import devices
 
 FORMAT = 1
 _RESULTS = ("model", "checkpoints", "metrics.json", "predictions.csv", "figures", "report.html")
-_OTHER = {"data": "other data", "test_data": "other test data"}
+_OTHER = {"data": "other data", "test_data": "other test data", "model": "another model"}
 
 
 class Workdir:
@@ -29,18 +29,18 @@ class Workdir:
         file, kept = self.path / "config.json", self._results()
         if not file.exists():
             if kept:
-                raise InputError(f"{self.path} already has {kept[0]}: choose a new --workdir")
+                raise FileError(f"{self.path} already has {kept[0]}: choose a new --workdir")
             return
         try:
             stored = json.loads(file.read_bytes())
             newer = stored["format"] > FORMAT
         except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{file} is not from csi-jax: choose a new --workdir") from error
+            raise FileError(f"{file} is not from csi-jax: choose a new --workdir") from error
         if newer:
-            raise InputError(f"{file} is from a newer csi-jax: upgrade to go on with it")
+            raise FileError(f"{file} is from a newer csi-jax: upgrade to go on with it")
         difference = next(_differences(stored, self._config), None)
         if difference and kept:
-            raise InputError(
+            raise FileError(
                 f"{self.path} holds a run with {difference}: repeat its command to resume it,"
                 " or choose a new --workdir"
             )
@@ -55,8 +55,9 @@ class Workdir:
 
     def _results(self) -> list[str]:
         """What could be lost here. A run that failed before its first checkpoint left nothing."""
+        compared = (self.path / "config.json").exists()  # then its folders are the methods'
         paths = [self.path / name for name in (*_RESULTS, "history.csv")]
-        paths += [path.parent for path in self.path.glob("*/checkpoints")]
+        paths += [*self.path.glob("*/checkpoints"), *self.path.glob("*/metrics.json")] * compared
         return [path.name for path in paths if path.is_file() or any(path.glob("*"))]
 
 
@@ -70,11 +71,11 @@ def open_workdir(folder: _files.PathLike, **config: Any) -> Iterator[Workdir]:
             if devices.is_first_host():
                 stack.enter_context(filelock.FileLock(path / ".lock", blocking=False))
         except filelock.Timeout as error:
-            raise InputError(
+            raise FileError(
                 f"{path} is in use by another run: wait for it, or choose a new --workdir"
             ) from error
         except OSError as error:
-            raise InputError(f"{path} cannot be a work directory: {error.strerror}") from error
+            raise FileError(f"{path} cannot be a work directory: {error.strerror}") from error
         workdir = Workdir(path, {})
         workdir.require(**config)
         yield workdir

@@ -1,0 +1,14 @@
+"""Show how a survey's files are understood, and what training on them would need."""
+
+from csi_jax.cli import options
+
+
+def define(values: options.Flags) -> None:
+    options.define_data(values)
+
+
+def run(values: options.Flags, command: str) -> None:
+    from csi_jax.report import inspection
+
+    for name, text in inspection.facts(options.load(values)):
+        print(f"{name + ':':20}{text}")

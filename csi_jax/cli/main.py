@@ -1,0 +1,119 @@
+"""The `csi-jax` command: picks a subcommand, parses its flags, and reports mistakes briefly."""
+
+import contextlib
+import difflib
+import logging
+import shlex
+import sys
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from types import ModuleType
+
+from absl import flags
+
+import csi_jax
+from csi_jax.cli import compare, demo, evaluate, export, extend, inspect, predict, train
+from csi_jax.errors import InputError, TrainingStopped
+
+# Each has `define(flags)` and `run(flags, command line)`, and imports the heavy parts only to run.
+_COMMANDS: dict[str, ModuleType] = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (demo, inspect, train, predict, evaluate, compare, extend, export)
+}
+_HELP = {"--help", "-h", "-help", "--helpshort", "--helpfull"}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run one command. A failure exits with a line on standard error."""
+    args = list(sys.argv[1:] if argv is None else argv)
+    if args[:1] == ["help"]:
+        args = [*args[1:], "--help"]
+    if not args or args[0] in _HELP:
+        print(_overview())
+        return
+    if args[0] == "--version":
+        print(f"csi-jax {csi_jax.__version__}")
+        return
+    with reporting():
+        name = args[0]
+        if name not in _COMMANDS:
+            raise InputError(f"there is no command {name!r}{_hint(name, _COMMANDS)}; see --help")
+        values = flags.FlagValues()
+        _COMMANDS[name].define(values)
+        if _HELP & set(args):
+            print(_help(name, values))
+            return
+        _COMMANDS[name].run(values, _parse(name, values, args[1:]))
+
+
+@contextlib.contextmanager
+def reporting() -> Iterator[None]:
+    """Show our log on standard error, and turn a user's mistake into a line and an exit status."""
+    log, handler = logging.getLogger("csi_jax"), logging.StreamHandler()
+    handler.setFormatter(_Plain())
+    orbax_log = logging.getLogger("absl")
+    before = log.level, log.propagate, orbax_log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    orbax_log.setLevel(logging.CRITICAL)  # it logs with a traceback what we then report ourselves
+    try:
+        yield
+    except (InputError, TrainingStopped, OSError, MemoryError) as error:
+        print(f"csi-jax: {error or 'out of memory'}", file=sys.stderr)
+        raise SystemExit(1) from None
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(before[0])
+        log.propagate = before[1]
+        orbax_log.setLevel(before[2])
+
+
+class _Plain(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "Warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+
+
+def _parse(name: str, values: flags.FlagValues, args: list[str]) -> str:
+    """Set the flags. Gives the command line with flag files written out."""
+    try:
+        args = values.read_flags_from_files(args)
+        extra = values(["csi-jax", *args])[1:]
+    except flags.UnrecognizedFlagError as error:
+        hint = _hint(f"--{error.flagname}", [f"--{flag}" for flag in [*values, "flagfile"]])
+        raise InputError(
+            f"{name} has no flag --{error.flagname}{hint}; see csi-jax {name} --help"
+        ) from error
+    except flags.Error as error:
+        raise InputError(f"{' '.join(str(error).split())} (see csi-jax {name} --help)") from error
+    if extra:
+        raise InputError(
+            f"{extra[0]!r} is not a flag: write --flag=value, and put a glob in quotes"
+        )
+    return shlex.join(["csi-jax", name, *args])
+
+
+def _hint(word: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(known), n=1, cutoff=0.65)
+    return f" (did you mean {close[0]}?)" if close else ""
+
+
+def _summary(name: str) -> str:
+    return (_COMMANDS[name].__doc__ or "").strip()
+
+
+def _overview() -> str:
+    lines = [f"  {name:9} {_summary(name)}" for name in _COMMANDS]
+    head = "Positioning from radio channel state information.\n\nusage: csi-jax COMMAND [flags]\n"
+    return "\n".join([head, *lines, "\n`csi-jax COMMAND --help` lists a command's flags."])
+
+
+def _help(name: str, values: flags.FlagValues) -> str:
+    lines = [f"{_summary(name)}\n\nusage: csi-jax {name} [flags] [--flagfile=FILE]\n"]
+    for flag in (values[key] for key in values):
+        default = "" if flag.default in (None, False) else f" Default: {flag.default}."
+        lines.append(f"  --{'[no]' * flag.boolean}{flag.name}")
+        lines.append(textwrap.indent(textwrap.fill(f"{flag.help}{default}", 90), " " * 6))
+    return "\n".join(lines)
