@@ -10,13 +10,15 @@ import numpy as np
 
 from csi_jax import readout as reading
 from csi_jax.data import splits
-from csi_jax.readout import Found, Index, Radius, Readout
+from csi_jax.metrics import errors
+from csi_jax.readout import Index, Radius, Readout
 
 _log = logging.getLogger(__name__)
 _COVERAGE = 0.9
 _FEWEST, _WANTED, _MOST = 9, 50, 1000  # held-out positions; nine are the least for 90%
 _MOST_SAMPLES = 4096
-_WIDTHS = 2.0 ** np.arange(-7, 2)
+_WIDTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 2.0)
+_RIDGES = (0.01, 0.03, 0.1, 0.3, 3.0)
 _SLOPES = np.array(list(itertools.product(np.linspace(0, 1.4, 8), np.linspace(0, 2, 9))))
 _USUAL_SLOPES = np.array([0.8, 0.25])
 _FOLDS = 5
@@ -46,10 +48,14 @@ def calibrate(readout: Readout, index: Index, held: Index) -> tuple[Readout, flo
     """The read-out fitted to locating `held` in `index`, and its mean error there."""
     thin = slice(None, None, -(-len(held.positions) // _MOST_SAMPLES))
     truth, found = held.positions[thin], _find(index, held.embeddings[thin], readout.neighbours)
-    if readout.form in ("mean", "median"):
-        readout = _fit_kernel(readout, found, truth)
-    position = _estimate(found, readout.form, readout.neighbours, np.float32(readout.width))
-    error = np.linalg.norm(np.asarray(position, np.float64) - truth, axis=1)
+
+    def located(choice: Readout) -> np.ndarray:
+        position = _estimate(found, choice.form, choice.neighbours, choice.width, choice.ridge)
+        return np.asarray(position, np.float64)
+
+    readout = min(_kernels(readout), key=lambda choice: errors(located(choice), truth).mean())
+    position = located(readout)
+    error = errors(position, truth)
     signs = np.asarray(jax.jit(reading.doubt)(found, position), np.float64)
     radius = fit_radius(signs, error, splits.number(truth))
     return dataclasses.replace(readout, radius=radius), float(error.mean())
@@ -84,10 +90,9 @@ def _slopes(x: np.ndarray, y: np.ndarray, spots: int) -> np.ndarray:
     return _SLOPES[(loss + ((_SLOPES - _USUAL_SLOPES) ** 2).sum(axis=1) / spots).argmin()]
 
 
-def _fit_kernel(readout: Readout, found: Found, truth: np.ndarray) -> Readout:
-    def error(choice: tuple[str, float]) -> float:
-        position = _estimate(found, choice[0], readout.neighbours, np.float32(choice[1]))
-        return float(np.linalg.norm(np.asarray(position) - truth, axis=1).mean())
-
-    form, width = min(itertools.product(("median", "mean"), _WIDTHS.tolist()), key=error)
-    return dataclasses.replace(readout, form=form, width=width)
+def _kernels(readout: Readout) -> list[Readout]:
+    """The read-outs to choose among."""
+    if readout.form not in reading.KERNEL_FORMS:
+        return [readout]
+    grid = itertools.product(reading.KERNEL_FORMS, _WIDTHS, _RIDGES)
+    return [Readout(form, readout.neighbours, width, ridge) for form, width, ridge in grid]

@@ -28,12 +28,19 @@ def view(name: str, channel: Signature, beams: Array, basis: Array) -> Array:
     taps = channel.taps
     count, length, _ = taps.shape
     if name == "covariance":
+        if X.get("flat"):
+            tp = (taps**2).sum(axis=2, keepdims=True)
+            taps = taps * (tp + X.get("flat_floor", 0.1) * tp.mean(axis=1, keepdims=True) + 1e-12) ** -X["flat"]
         real, imag = jnp.split(_steer(taps, basis), 2, axis=-1)
         left = jnp.concatenate([real, imag], axis=1)
         right = jnp.concatenate([real - imag, imag + real], axis=1)
         # Re C is symmetric and Im C antisymmetric, so their sum holds both.
         both = jnp.einsum("nta,ntb->nab", left, right, precision="highest")
-        return unit_length(both.reshape(count, basis.shape[-1] ** 2))
+        both = both.reshape(count, basis.shape[-1] ** 2)
+        if X.get("root"):
+            both = unit_length(both)
+            both = both * (both**2 + X["root"] / both.shape[1]) ** -0.25
+        return unit_length(both)
     level = (taps**2).sum(axis=(1, 2), keepdims=True) * 2 / (length * taps.shape[2])
     real, imag = jnp.split(_steer(taps, beams), 2, axis=-1)
     strength = real**2 + imag**2

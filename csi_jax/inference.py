@@ -11,7 +11,7 @@ from jax import Array
 
 from csi_jax.data import splits
 from csi_jax.methods.base import Method
-from csi_jax.readout import Index, Readout, read
+from csi_jax.readout import KERNEL_FORMS, Index, Readout, read
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +62,7 @@ def locate(
 def make_index(readout: Readout, embeddings: np.ndarray, positions: np.ndarray) -> Index:
     """Surveyed points for a read-out. A kernel gets one per position, so repeats cannot fill it."""
     positions = positions.astype(np.float32)
-    if readout.form not in ("mean", "median"):
+    if readout.form not in KERNEL_FORMS:
         return Index(embeddings, positions)
     spot = splits.number(positions)
     total = np.zeros((spot.max() + 1, embeddings.shape[1]), np.float32)

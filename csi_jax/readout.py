@@ -3,11 +3,13 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from csi_jax.neighbours import inverse_weights, nearest, weighted_mean
 
+KERNEL_FORMS = ("mean", "median")
 _SPREAD_NEIGHBOURS = 16
 _MEDIAN_STEPS = 16
 
@@ -24,6 +26,7 @@ class Found(NamedTuple):
 
     embeddings: Array  # of the queries
     distance: Array
+    references: Array  # the neighbours' embeddings
     positions: Array
 
 
@@ -39,13 +42,14 @@ class Radius(NamedTuple):
 class Readout:
     """How neighbours become an estimate. Static under jit.
 
-    `form` is "inverse" (the paper's weighted mean), "mean" or "median" (under a kernel of the
-    given `width`), or "direct" (the embedding is the position).
+    `form` is "inverse" (the paper's weighted mean), "direct" (the embedding is the position), or
+    the "mean" or geometric "median" under a kernel with a `width` and a `ridge`.
     """
 
     form: str
     neighbours: int
     width: float = 0.0
+    ridge: float = 0.0
     radius: Radius | None = None
 
 
@@ -53,19 +57,21 @@ def find(index: Index, embeddings: Array, neighbours: int) -> Found:
     """The neighbours that an estimate and its radius need."""
     count = min(max(neighbours, _SPREAD_NEIGHBOURS), len(index.embeddings))
     distance, rows = nearest(embeddings, index.embeddings, count)
-    return Found(embeddings, distance, jnp.asarray(index.positions)[rows])
+    return Found(embeddings, distance, *(jnp.asarray(part)[rows] for part in index))
 
 
-def estimate(found: Found, form: str, neighbours: int, width: Any) -> Array:
+def estimate(found: Found, form: str, neighbours: int, width: Any, ridge: Any) -> Array:
     """Positions [q, 2 or 3]."""
     if form == "direct":
         return found.embeddings
     distance, points = found.distance[:, :neighbours], found.positions[:, :neighbours]
     if form == "inverse":
         return weighted_mean(points, inverse_weights(distance))
-    weights = _kernel(distance, width)
-    mean = weighted_mean(points, weights)
-    return mean if form == "mean" else _geometric_median(points, weights, mean)
+    offsets = found.references[:, :neighbours] - found.embeddings[:, None]
+    weights = jax.vmap(_linear_weights, (0, 0, None))(offsets, _kernel(distance, width), ridge)
+    if form == "median":
+        return _geometric_median(points, jnp.maximum(weights, 0))
+    return weighted_mean(points, weights)
 
 
 def doubt(found: Found, position: Array) -> Array:
@@ -79,7 +85,7 @@ def doubt(found: Found, position: Array) -> Array:
 def read(readout: Readout, index: Index, embeddings: Array) -> tuple[Array, Array]:
     """Positions [q, 2 or 3] from the origin, and radii [q], which are NaN if not calibrated."""
     found = find(index, embeddings, readout.neighbours)
-    position = estimate(found, readout.form, readout.neighbours, readout.width)
+    position = estimate(found, readout.form, readout.neighbours, readout.width, readout.ridge)
     if readout.radius is None:
         return position, jnp.full(position.shape[0], jnp.nan, jnp.float32)
     offset, slopes, floors = (jnp.asarray(part, jnp.float32) for part in readout.radius)
@@ -92,7 +98,26 @@ def _kernel(distance: Array, width: Any) -> Array:
     return jnp.exp((square[:, :1] - square) / width) * inverse_weights(distance) ** 2
 
 
-def _geometric_median(points: Array, weights: Array, start: Array) -> Array:
+def _linear_weights(offsets: Array, weights: Array, ridge: Any) -> Array:
+    """Weights [k] under which the neighbours' embeddings best average to the query's.
+
+    This is kernel-weighted local linear regression, so it reaches between and past the surveyed
+    points. As the ridge grows it becomes the kernel's plain mean.
+    """
+    scaled = offsets * jnp.sqrt(weights)[:, None]
+    gram = jnp.matmul(scaled, scaled.T, precision="highest")
+    gram = gram / jnp.maximum(jnp.trace(gram), 1e-30) + ridge * jnp.eye(len(gram))
+
+    # Elimination by hand: an exported model should not depend on each platform's LAPACK.
+    def eliminate(at: Array, system: Array) -> Array:
+        row = system[at] / system[at, at]
+        return (system - system[:, at, None] * row).at[at].set(row)
+
+    system = jnp.column_stack([gram, jnp.sqrt(weights)])
+    return jnp.sqrt(weights) * lax.fori_loop(0, len(gram), eliminate, system)[:, -1]
+
+
+def _geometric_median(points: Array, weights: Array) -> Array:
     """Weiszfeld's iteration, smoothed a little so that it does not stick to a surveyed point."""
 
     def gaps(centre: Array) -> Array:
@@ -103,4 +128,4 @@ def _geometric_median(points: Array, weights: Array, start: Array) -> Array:
         smoothing = 0.25 * weighted_mean(gap[..., None], weights)
         return weighted_mean(points, weights * inverse_weights(jnp.hypot(gap, smoothing)))
 
-    return lax.fori_loop(0, _MEDIAN_STEPS, improve, start)
+    return lax.fori_loop(0, _MEDIAN_STEPS, improve, weighted_mean(points, weights))

@@ -63,15 +63,21 @@ def readings(
     else:
         options = counted or [o for o in options if o[0][0] == SAMPLE]
         usual = [o for o in options if o[1]]
-        if not usual and len(options) == 1:
-            return [options[0][0]]
-        options = usual or options
+        # An end that is as long as the positions could be the samples, however unusual the rest.
+        ends = {axes[0] == SAMPLE for axes, _ in usual}
+        rivals = [o for o in counted if (o[0][0] == SAMPLE) not in ends and _like(o[0], usual)]
+        options = usual + rivals[:1] if usual else options
     # Axes of length 1 can be named in several ways that all give the same array.
     distinct = {
         tuple(axis for axis, size in zip(axes, shape, strict=True) if size > 1): axes
         for axes, _ in reversed(options)
     }
     return [axes for axes, _ in options if axes in distinct.values()]
+
+
+def _like(axes: Axes, usual: list[tuple[Axes, bool]]) -> bool:
+    """Whether a reading has samples, and agrees with a usual one about what the numbers are."""
+    return SAMPLE in axes and any((COMPLEX in axes) == (COMPLEX in other) for other, _ in usual)
 
 
 def can_be(array: stored.Stored, model: tuple[int, int]) -> bool:

@@ -203,10 +203,10 @@ def _pairs(contents: Contents) -> Iterable[list[str]]:
 
 
 def _looks_like_csi(array: Stored, contents: Contents) -> bool:
-    """Without a usual name: any complex array, or a real one that is alone and is no positions."""
+    """Without a usual name: any complex array, or a real one of three axes that is alone."""
     if len(contents) == 1 and array.refusal:
         return True
-    alone = len(contents) == 1 and (len(array.shape) > 2 or not {1, 2, 3} & set(array.shape))
+    alone = len(contents) == 1 and len(array.shape) > 2
     return len(array.shape) >= 2 and (array.dtype.kind == "c" or alone)
 
 

@@ -11,6 +11,7 @@ from flax import nnx
 from jax import Array, random
 
 from csi_jax import channel
+from csi_jax.data import splits
 from csi_jax.fast_encoder import X, FastEncoder, view
 from csi_jax.features import power, unit_power
 from csi_jax.losses import soft_supcon_loss
@@ -86,6 +87,7 @@ class FastMethod(Method[Fast]):
     def start(self, data: _Neighbourhoods, seed: int) -> tuple[Self, FastEncoder]:
         rows = np.random.default_rng(seed).permutation(len(data.position))[:_START_SAMPLES]
         near = data.near[rows, np.arange(len(rows)) % min(data.near.shape[1], 2)]
+        near = np.where(np.arange(len(rows)) % 4 < 2, near, _repeats(data.position, rows, near))
         own, other = (
             channel.Signature(*(part[at].astype(np.float32) for part in data.channels))
             for at in (rows, near)
@@ -117,6 +119,12 @@ class FastMethod(Method[Fast]):
             position += share[:, None] * (data.position[other] - position)
         if recipe.fading > 0 and self.layout.taps > 1:
             channels = channel.fade(next(keys), channels, recipe.fading)
+        if X.get("adrop"):
+            A = self.layout.antennas
+            keep = random.bernoulli(random.fold_in(batch.key, 11), 1 - X["adrop"], (len(rows), 1, A))
+            channels = channels._replace(taps=channels.taps * jnp.tile(keep, 2))
+        if X.get("noise"):
+            channels = channels._replace(taps=channels.taps + X["noise"] * 0.7 * random.normal(random.fold_in(batch.key, 12), channels.taps.shape))
         z = encoder(batch.shard(channels), next(keys))
         width = recipe.label_width * data.radius
         return soft_supcon_loss(z, position, width, recipe.temperature, normalize=False)
@@ -129,7 +137,7 @@ class FastMethod(Method[Fast]):
 
     def readout(self) -> Readout:
         form = "median" if self.recipe.readout == "kernel" else "inverse"
-        return Readout(form, self.recipe.neighbours, width=self.recipe.temperature)
+        return Readout(form, self.recipe.neighbours, width=self.recipe.temperature, ridge=0.3)
 
     def epochs(self, steps_per_epoch: int) -> int:
         steps = min(max(_EPOCHS * steps_per_epoch, _FEWEST_STEPS), _MOST_STEPS)
@@ -138,6 +146,14 @@ class FastMethod(Method[Fast]):
 
     def _ascending(self, csi: Array) -> Array:
         return jnp.fft.fftshift(csi, axes=-1) if self.layout.subcarrier_order == "fft" else csi
+
+
+def _repeats(position: np.ndarray, rows: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    """For each row, another sample from the same position, where there is one."""
+    spot = splits.number(position)
+    last = np.zeros(spot.max() + 1, int)
+    np.maximum.at(last, spot, np.arange(len(spot)))
+    return np.where(last[spot[rows]] == rows, otherwise, last[spot[rows]])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))

@@ -7,7 +7,7 @@ from csi_jax.channel import Signature
 from csi_jax.fast_encoder import X, view
 from csi_jax.recipes import Fast
 
-_WEAK_VIEW = 0.3  # of the best view's likeness
+_WEAK_VIEW = 0.2  # of the best view's likeness
 _view = jax.jit(view, static_argnums=0)
 
 
@@ -16,7 +16,7 @@ def starting_values(
 ) -> tuple[tuple[str, ...], dict[str, np.ndarray]]:
     """The views worth using and the encoder's data-dependent values.
 
-    `own` holds some training samples, and `near` a sample from a position next to each. A view
+    `own` holds some training samples, and `near` a sample from the same or the next position. A view
     that differs between neighbours as much as between strangers (phases from a card that does
     not keep them, say) can only be memorised, so it is weighted down or left out.
     """
@@ -32,11 +32,13 @@ def starting_values(
         spread[name] = variance**0.5 if varies else 1.0
         agreement = ((a - centre[name]) * (b - b.mean(axis=0))).mean() / spread[name] ** 2
         likeness[name] = (max(agreement, 0.05) if recipe.weigh_views else 1.0) if varies else 1e-3
-    best = max(likeness.values())
+    # A view of one or two numbers may be very alike and still say too little to replace the rest.
+    best = max([likeness[name] for name in likeness if len(centre[name]) > 2] or [0.05])
+    best = max(best, max(likeness.values()) / 20)
     X["likeness"] = {k: round(float(v), 2) for k, v in likeness.items()}
     views = tuple(name for name in likeness if likeness[name] >= _WEAK_VIEW * best)
     sizes = np.array([len(centre[name]) for name in views])
-    weight = np.array([likeness[name] / best for name in views]) * (sizes.max() / sizes) ** 0.25
+    weight = np.array([min(likeness[name] / best, 1) for name in views]) * (sizes.max() / sizes) ** 0.25
     weight = weight * np.array([X.get("w_" + name, 1) for name in views])
     return views, {
         "beams": beams,
@@ -48,11 +50,15 @@ def starting_values(
 
 
 def _far_apart(taps: np.ndarray, count: int) -> np.ndarray:
-    """Beams towards the strongest taps of samples that resemble each other least."""
+    """Beams towards the strongest taps of samples that resemble each other least.
+
+    If there are few antennas, each also gets a beam to itself, which needs no steady phase.
+    """
     strongest = taps[np.arange(len(taps)), (abs(taps) ** 2).sum(axis=2).argmax(axis=1)]
     strongest /= np.maximum(np.linalg.norm(strongest, axis=1, keepdims=True), 1e-12)
-    chosen, closest = [], np.zeros(len(taps))
-    for _ in range(count):
+    antennas, closest = taps.shape[-1], np.zeros(len(taps))
+    chosen = list(np.eye(antennas)) if 2 * antennas <= count else []
+    while len(chosen) < count:
         chosen.append(strongest[closest.round(3).argmin()].conj())
         closest = np.maximum(closest, abs(strongest @ chosen[-1]))
     return _as_pair(np.stack(chosen, axis=1))

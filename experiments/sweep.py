@@ -1,0 +1,68 @@
+"""The paper's sweep over the numbers of positives and negatives. The same command resumes.
+
+python experiments/sweep.py --flagfile=experiments/flags/sweep_munich.flags
+"""
+
+import dataclasses
+import re
+from pathlib import Path
+
+from absl import app, flags
+
+import csi_jax
+from csi_jax import _files, metrics
+from csi_jax.cli import options
+from csi_jax.cli.main import reporting
+from csi_jax.report import figures
+from csi_jax.report.results import aligned, metres
+
+
+def define(values: flags.FlagValues) -> None:
+    options.define_data(values)
+    options.define_path(values, "workdir", "Where the runs, the table and the figure go.")
+    text = "Pairs of POSITIVESxNEGATIVES."
+    flags.DEFINE_list("sizes", "1x1,4x16,8x32,16x64", text, flag_values=values)
+    options.define_split(values)
+    options.define_training(values, ["paper"])
+
+
+def run(values: flags.FlagValues) -> None:
+    if not all(re.fullmatch(r"\d+x\d+", size) for size in values.sizes):
+        raise csi_jax.InputError(f"--sizes must be like 1x1,16x64, not {','.join(values.sizes)}")
+    paper, folder = options.chosen_recipes(values, ["paper"])["paper"], Path(values.workdir)
+    assert isinstance(paper, csi_jax.recipes.Paper)
+    train, test = options.load(values).survey.split(values.test_fraction, values.seed, values.split)
+    assert train.position is not None and test.position is not None
+    rows, errors = [["positives, negatives", "mean error", "median error"]], {}
+    for size in values.sizes:
+        positives, negatives = map(int, size.split("x"))
+        model = csi_jax.fit(
+            train,
+            dataclasses.replace(paper, positives=positives, negatives=negatives),
+            seed=values.seed,
+            workdir=_files.local(values.workdir) / size,
+            checkpoint_seconds=values.checkpoint_seconds,
+        )
+        estimate = model.locate(test).position
+        errors[f"|P| = {positives}, |N| = {negatives}"] = metrics.errors(estimate, test.position)
+        score = metrics.error_summary(estimate, test.position)
+        cells = (metres(score[key] or 0) for key in ("mean_error", "median_error"))
+        rows.append([f"{positives}, {negatives}", *cells])
+    hard = metrics.difficulty(train.position[:, :2], test.position[:, :2])
+    text = (
+        f"{aligned(rows)}\n\nEpochs: {paper.epochs}; {values.split} split; the median distance to"
+        f" the nearest training point is {metres(hard['median_distance_to_training'])}."
+    )
+    figures.save(figures.error_cdf(errors), folder / "figures" / "sweep_cdf")
+    _files.write_text(folder / "sweep.txt", f"{text}\n")
+    print(text)
+
+
+def main(_: list[str]) -> None:
+    with reporting():
+        run(flags.FLAGS)
+
+
+if __name__ == "__main__":
+    define(flags.FLAGS)
+    app.run(main)

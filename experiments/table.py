@@ -1,0 +1,91 @@
+"""The paper's table, with `fast` added, beside the published figures. The same command resumes.
+
+    python experiments/table.py --flagfile=experiments/flags/ctw2020.flags --data=FOLDER
+
+Each test share and seed gets a folder with a report. `figures/` has the paper's figures for the
+first of them: the survey map, true and predicted positions, and the error CDFs.
+"""
+
+import dataclasses
+import shlex
+import sys
+from pathlib import Path
+
+import numpy as np
+from absl import app, flags
+
+from csi_jax import _files, recipes
+from csi_jax.cli import options, runs
+from csi_jax.cli.main import reporting
+from csi_jax.errors import InputError
+from csi_jax.report import figures
+from csi_jax.report.results import Results, aligned, label
+
+# Mean errors in metres on CTW 2020, quoted from Deng et al., arXiv 2204.12796.
+PUBLISHED = {
+    0.1: {"paper": 35.2, "cmd": 48.3, "svd": 50.8, "direct": 54.3, "magn": 56.6},
+    0.2: {"paper": 36.4, "cmd": 48.7, "svd": 51.4, "direct": 55.5, "magn": 57.3},
+}
+
+
+def define(values: flags.FlagValues) -> None:
+    options.define_data(values)
+    options.define_path(values, "workdir", "Where the runs, the table and the figures go.")
+    flags.DEFINE_list("methods", ",".join(options.METHODS), "The columns.", flag_values=values)
+    flags.DEFINE_list("test_fractions", "0.1,0.2", "The rows.", flag_values=values)
+    flags.DEFINE_list("seeds", "0,1,2", "Each row is the mean over these.", flag_values=values)
+    for name in recipes._BY_NAME:
+        flags.DEFINE_integer(f"{name}_epochs", None, f"Epochs of {name} only.", flag_values=values)
+    options.define_training(values)
+
+
+def run(values: flags.FlagValues, command: str) -> None:
+    try:
+        fractions, seeds = list(map(float, values.test_fractions)), list(map(int, values.seeds))
+    except ValueError as error:
+        raise InputError(f"--test_fractions and --seeds take lists of numbers: {error}") from error
+    trial, folder = runs.Trial.from_flags(values, command), Path(values.workdir)
+    methods = runs.chosen_methods(values, trial)
+    for name, method in methods.items():
+        if isinstance(method, recipes.Recipe) and values[f"{name}_epochs"].value:
+            methods[name] = dataclasses.replace(method, epochs=values[f"{name}_epochs"].value)
+
+    rows, notes = [["mean error (m)", *map(label, methods)]], []
+    for fraction in fractions:
+        errors = []
+        for seed in seeds:
+            this = dataclasses.replace(trial, seed=seed, test_fraction=fraction)
+            results = runs.compare(this, methods, folder / f"test{100 * fraction:g}_seed{seed}")
+            assert results is not None
+            errors.append([results.scores[name]["mean_error"] for name in methods])
+            notes.append(f"{fraction:.0%} test, seed {seed}: {results.conditions()}")
+            if len(notes) == 1:
+                save_figures(results, folder / "figures")
+        rows.append([f"{fraction:.0%} test, ours", *map(mean_and_spread, np.transpose(errors))])
+        if fraction in PUBLISHED:
+            quoted = (str(PUBLISHED[fraction].get(name, "-")) for name in methods)
+            rows.append([f"{fraction:.0%} test, quoted (CTW 2020)", *quoted])
+    about = f"Ours: on {trial.loaded.name}, mean ± deviation over seeds. {results.credit}"
+    text = "\n".join([aligned(rows), "", about.strip(), *notes])
+    _files.write_text(folder / "table.txt", f"{text}\n")
+    print(text)
+
+
+def save_figures(results: Results, folder: Path) -> None:
+    for item in figures.draw(results):
+        if item.name in ("survey", "positions", "error_cdf"):
+            figures.save(item.figure, folder / item.name)
+
+
+def mean_and_spread(errors: np.ndarray) -> str:
+    return f"{errors.mean():.3g}" + (f" ± {errors.std(ddof=1):.2g}" if len(errors) > 1 else "")
+
+
+def main(_: list[str]) -> None:
+    with reporting():
+        run(flags.FLAGS, shlex.join(["python", *sys.argv]))
+
+
+if __name__ == "__main__":
+    define(flags.FLAGS)
+    app.run(main)

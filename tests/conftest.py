@@ -1,0 +1,61 @@
+import functools
+import os
+import tempfile
+from typing import NamedTuple
+
+import jax
+import pytest
+from hypothesis import settings
+
+import csi_jax
+from csi_jax.cli.main import main
+from tests import surveys
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """One compilation cache for the run, shared with its workers and the processes they start."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="session")
+def parts():
+    return surveys.field().split()
+
+
+@pytest.fixture(scope="session")
+def trained(parts):
+    """A tiny model of each recipe, by name."""
+    return functools.cache(lambda name: csi_jax.fit(parts[0], surveys.TINY[name]))
+
+
+@pytest.fixture
+def data(tmp_path):
+    return surveys.save(tmp_path / "survey.npz", surveys.field())
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys):
+    def run(*args):
+        status = 0
+        try:
+            main([str(arg) for arg in args])
+        except SystemExit as stop:
+            status = stop.code
+        return Outcome(status, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,83 @@
+"""Small simulated surveys, and recipes short enough for tests."""
+
+import dataclasses
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from csi_jax import Survey, recipes
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is absent")
+
+FAST = dataclasses.replace(recipes.FAST, epochs=30, hidden_size=32, beams=4, batch_size=64)
+PAPER = dataclasses.replace(recipes.PAPER, epochs=2, hidden_size=16, positives=4, negatives=8)
+DIRECT = dataclasses.replace(recipes.DIRECT, epochs=2, hidden_size=16)
+TINY = {"fast": FAST, "paper": PAPER, "direct": DIRECT}
+
+
+def flags_for(recipe):
+    """The flags that give one of the tiny recipes."""
+    usual = recipes._BY_NAME[recipe.name]
+    fields = dataclasses.asdict(recipe).items()
+    changed = [f"--{name}={value}" for name, value in fields if getattr(usual, name) != value]
+    return [f"--recipe={recipe.name}", *changed]
+
+
+def channels(position, antennas=8, subcarriers=16, seed=0):
+    """Four scatterers round a 100 m square, with a random phase per sample, and noise."""
+    rng = np.random.default_rng(seed)
+    scatterers = np.array([[-10, -10], [110, 0], [100, 115], [0, 105]])
+    reach = np.linalg.norm(position[:, None, :2] - scatterers, axis=-1)
+    steering = np.exp(2j * np.pi * np.random.default_rng(1).random((antennas, 4)))
+    tones = np.exp(-2j * np.pi * reach[..., None] * np.arange(subcarriers) / 400)
+    csi = steering @ (30 / reach[..., None] * tones)
+    csi += 0.01 * (rng.normal(size=csi.shape) + 1j * rng.normal(size=csi.shape))
+    return (csi * np.exp(2j * np.pi * rng.random((len(csi), 1, 1)))).astype(np.complex64)
+
+
+def field(count=200, antennas=8, subcarriers=16, seed=0):
+    """Points scattered over the square."""
+    position = np.random.default_rng(seed).uniform(0, 100, (count, 2))
+    return Survey(channels(position, antennas, subcarriers, seed), position)
+
+
+def wifi(packets=60):
+    """Three antennas and many packets at each of 90 spots; the phase jumps between both."""
+    spots = np.stack(np.meshgrid(np.arange(10), np.arange(9)), axis=-1).reshape(-1, 2) * 10.0
+    position = np.repeat(spots, packets, axis=0)
+    jumps = np.exp(2j * np.pi * np.random.default_rng(2).random((len(position), 3, 1)))
+    return Survey(channels(position, 3, 30) * jumps, position)
+
+
+def save(path, survey):
+    np.savez(path, csi=survey.csi, position=survey.position)
+    return path
+
+
+def errors(model, survey):
+    return np.linalg.norm(model.locate(survey).position - survey.position[:, :2], axis=1)
+
+
+def start(*args, devices=1, **options):
+    """Python in a process of its own, with some CPU devices."""
+    env = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, args)], env=env, **pipes | options)
+
+
+def finish(process):
+    """Its standard output, once it has succeeded."""
+    out, err = process.communicate(timeout=400)
+    assert process.returncode == 0, err
+    return out
+
+
+def weights(workdir):
+    with np.load(workdir / "model" / "arrays.npz") as file:
+        return {name: file[name] for name in file if name.startswith("weights/")}

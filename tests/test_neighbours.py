@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from csi_jax.neighbours import knn_estimate, nearest
+
+
+def test_case_7_exact_matches_share_the_weight():
+    found = knn_estimate(
+        np.array([[1, 0]]), np.array([[1, 0], [1, 0], [0, 1]]), np.array([[0, 0], [2, 0], [50, 50]]), 3
+    )
+    np.testing.assert_array_equal(found, [[1, 0]])
+
+
+@pytest.mark.parametrize("chunk_size", [1, 2, 128])
+def test_case_8_ties_go_to_the_lowest_index(chunk_size):
+    given = np.tile([1, 0], (3, 1)), np.array([[0, 1], [0, -1]]), np.array([[0, 0], [10, 0]])
+    np.testing.assert_array_equal(knn_estimate(*given, 1, chunk_size=chunk_size), [[0, 0]] * 3)
+    np.testing.assert_array_equal(knn_estimate(*given, 2, chunk_size=chunk_size), [[5, 0]] * 3)
+
+
+@pytest.mark.parametrize("others", [0, 3000])
+def test_case_9_near_points_far_from_the_origin(others):
+    crowd = np.stack([4097 + np.arange(others) / 4, np.zeros(others)], axis=1) * [[1, 1]]
+    crowd[::2] *= -1
+    points = np.concatenate([[[4096.5, 0], [4096.25, 0]], crowd])
+    distance, index = nearest(np.array([[4096, 0]]), points, 1)
+    assert (distance.item(), index.item()) == (0.25, 1)
+
+
+@pytest.mark.parametrize("kind", ["scattered", "grid", "clustered"])
+def test_matches_a_float64_search(kind):
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(5300, 8)).astype("f")
+    points = {"grid": points.round(), "clustered": np.sign(points) * 999 + points}.get(kind, points)
+    queries, points = points[:300], points[300:]
+    exact = cdist(queries, points)
+    distance, index = nearest(queries, points, 4)
+    np.testing.assert_array_equal(index, np.argsort(exact, axis=1, kind="stable")[:, :4])
+    np.testing.assert_allclose(distance, np.sort(exact)[:, :4], rtol=1e-5)
+
+
+def test_case_16_fewer_than_k():
+    with pytest.raises(ValueError, match="4 nearest of 3"):
+        nearest(np.ones((1, 2)), np.ones((3, 2)), 4)

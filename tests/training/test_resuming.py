@@ -1,0 +1,107 @@
+import dataclasses
+import errno
+import shutil
+import signal
+import time
+
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+
+import csi_jax
+from csi_jax import InputError, TrainingStopped
+from csi_jax.training import loop
+from csi_jax.training.workdir import open_workdir
+from tests import surveys
+from tests.surveys import PAPER, TINY
+
+
+def wait_for(process, folder, pattern):
+    while not any(folder.glob(pattern)):
+        assert process.poll() is None, process.communicate()[1]
+        time.sleep(0.002)
+
+
+def saved_steps(workdir):
+    return sorted(int(p.name) for p in (workdir / "checkpoints").iterdir() if p.name.isdigit())
+
+
+@pytest.mark.parametrize(
+    ("name", "stop"), [("fast", signal.SIGKILL), ("paper", signal.SIGKILL), ("paper", signal.SIGTERM)]
+)
+def test_case_28_a_killed_run_resumes_exactly(name, stop, parts, trained, cli, tmp_path):
+    data, workdir = surveys.save(tmp_path / "train.npz", parts[0]), tmp_path / "run"
+    command = ["train", f"--data={data}", f"--workdir={workdir}", "--test_fraction=0"]
+    command += surveys.flags_for(TINY[name])
+    process = surveys.start("-m", "csi_jax", *command, "--checkpoint_seconds=0")
+    wait_for(process, workdir / "checkpoints", "[3-9].orbax-checkpoint-tmp*")  # in mid-write
+    process.send_signal(stop)
+    err = process.communicate()[1]
+    assert process.returncode != 0
+    assert ("the same command resumes" in err) == (stop == signal.SIGTERM)
+    outcome = cli(*command)
+    assert "Resuming from step" in outcome.err
+    trained(name).save(tmp_path / "model")
+    np.testing.assert_equal(surveys.weights(workdir), surveys.weights(tmp_path))
+
+
+@pytest.mark.parametrize("fault", ["finite", "No space left"])
+def test_case_31_a_fault_leaves_the_last_checkpoint(fault, parts, trained, tmp_path, monkeypatch):
+    advance, save = loop.advance, ocp.CheckpointManager.save
+
+    def poisoned(plan, state, data, until):
+        bad = data._replace(images=data.images * np.nan)
+        return advance(plan, state, bad if until > 2 else data, until)
+
+    def full(manager, step, **options):
+        if step > 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return save(manager, step, **options)
+
+    with monkeypatch.context() as patch, pytest.raises(TrainingStopped, match=fault):
+        if fault == "finite":
+            patch.setattr(loop, "advance", poisoned)
+        else:
+            patch.setattr(ocp.CheckpointManager, "save", full)
+        csi_jax.fit(parts[0], PAPER, workdir=tmp_path, checkpoint_seconds=0)
+    assert saved_steps(tmp_path) == [1, 2]
+    model = csi_jax.fit(parts[0], PAPER, workdir=tmp_path)
+    np.testing.assert_array_equal(model.embed(parts[1]), trained("paper").embed(parts[1]))
+
+
+def test_case_31_two_runs_cannot_share_a_folder(parts, tmp_path):
+    with open_workdir(tmp_path), pytest.raises(InputError, match="in use by another run"):
+        csi_jax.fit(parts[0], PAPER, workdir=tmp_path)
+
+
+def test_another_run_is_refused_and_nothing_changes(parts, tmp_path):
+    def contents():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+    train = parts[0]
+    csi_jax.fit(train, PAPER, workdir=tmp_path)
+    before, other = contents(), csi_jax.Survey(train.csi.copy(), train.position)
+    other.csi[101, 3, 5] *= 2
+    for survey, recipe, seed, cause in (
+        (other, PAPER, 0, "other data"),
+        (train, PAPER, 1, "seed 0, not 1"),
+        (train, dataclasses.replace(PAPER, epochs=3), 0, "epochs 2, not 3"),
+        (train, surveys.FAST, 0, "paper, not fast"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            csi_jax.fit(survey, recipe, seed=seed, workdir=tmp_path)
+    assert contents() == before
+
+    shutil.rmtree(tmp_path / "model")
+    for file in tmp_path.glob("checkpoints/*/default/manifest.ocdbt"):
+        file.write_text("damaged")
+    with pytest.raises(InputError, match="cannot be read"):
+        csi_jax.fit(train, PAPER, workdir=tmp_path)
+
+
+def test_a_bucket_never_becomes_a_local_folder(parts, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("gs://bucket/run", type(tmp_path)("gs://bucket/run")):
+        with pytest.raises(InputError, match="mount the bucket"):
+            csi_jax.fit(parts[0], PAPER, workdir=folder)
+    assert not any(tmp_path.iterdir())
