@@ -89,7 +89,9 @@ def baseline_estimate(
 def _from_stored(references: np.ndarray, positions: np.ndarray, test: Survey) -> np.ndarray:
     """CMD's estimates from the features that a model keeps."""
     estimate = np.full((len(test), positions.shape[1]), np.nan)
-    search = functools.partial(nearest, references=jnp.asarray(references), k=min(4, len(positions)))
+    search = functools.partial(
+        nearest, references=jnp.asarray(references), k=min(4, len(positions))
+    )
     for rows, queries in _blocks("cmd", test, 1.0, _QUERY_BYTES):
         distance, index = padded_call(search, queries, len(rows) + -len(rows) % 128)
         estimate[rows] = _mean("cmd", distance, positions[index])

@@ -1,5 +1,6 @@
 """Flax NNX encoders: features in, embeddings out."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,7 +32,10 @@ class PaperEncoder(nnx.Module):
 
         def common(fan_in: int) -> dict[str, Any]:
             def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-                return random.uniform(key, shape, dtype, -(fan_in**-0.5), fan_in**-0.5)
+                flat = (math.prod(shape),)  # compiles several times quicker than the shape itself
+                return random.uniform(key, flat, dtype, -(fan_in**-0.5), fan_in**-0.5).reshape(
+                    shape
+                )
 
             return {"kernel_init": uniform, "bias_init": uniform, "dtype": dtype, "rngs": rngs}
 

@@ -21,7 +21,7 @@ def export(fitted: inference.Fitted) -> jax.export.Exported:
         offset, radius = inference.locate(
             fitted.method, fitted.readout, fitted.weights, fitted.index, csi
         )
-        offset += fine
+        offset = lax.optimization_barrier(offset + fine)
         # The barriers keep the compiler from simplifying the residual to zero.
         position = lax.optimization_barrier(coarse + offset)
         residual = offset - lax.optimization_barrier(position - coarse)

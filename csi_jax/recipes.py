@@ -60,7 +60,6 @@ _FIELDS: dict[str, tuple[_Rule, str]] = {
     "arrival_threshold": (_SHARE, "Share of the peak power at which the first path has arrived."),
     "beams": (_COUNT, "Learned beams."),
     "covariance_rank": (_COUNT, "Most antenna directions in the covariance view."),
-    "dropout": (_SHARE, "Share of hidden units dropped in training."),
     "mixing": (_SHARE, "Largest share of a neighbour mixed into a sample."),
     "fading": (_AMOUNT, "Spread of the random gain put on each tap in training."),
     "label_width": (_POSITIVE, "Fall-off of the soft targets, in neighbourhood radii."),
@@ -102,7 +101,7 @@ class Fast(Recipe):
     epochs: int | None = None
     batch_size: int = 128
     learning_rate: float = 2e-3
-    weight_decay: float = 0.05
+    weight_decay: float = 0.1
     hidden_size: int = 256
     embedding_size: int = 32
     temperature: float = 0.1
@@ -113,11 +112,10 @@ class Fast(Recipe):
     taps: int = 48
     arrival_threshold: float = 0.1
     beams: int = 48
-    covariance_rank: int = 48
-    dropout: float = 0.2
+    covariance_rank: int | None = None
     mixing: float = 0.5
     fading: float = 0.4
-    label_width: float = 1.0
+    label_width: float = 0.5
     warmup_steps: int = 100
     readout: str = "kernel"
 

@@ -48,7 +48,9 @@ def accuracies(steps: int, seed: int) -> tuple[float, float]:
 
     @jax.jit
     def step(params: Any, state: Any, batch: np.ndarray, labels: np.ndarray) -> tuple[Any, Any]:
-        gradients = jax.grad(lambda p: class_supcon_loss(nnx.merge(graph, p)(batch), labels))(params)
+        gradients = jax.grad(lambda p: class_supcon_loss(nnx.merge(graph, p)(batch), labels))(
+            params
+        )
         updates, state = optimizer.update(gradients, state)
         return optax.apply_updates(params, updates), state
 

@@ -50,7 +50,7 @@ def run(values: flags.FlagValues, command: str) -> None:
         if isinstance(method, recipes.Recipe) and values[f"{name}_epochs"].value:
             methods[name] = dataclasses.replace(method, epochs=values[f"{name}_epochs"].value)
 
-    rows, notes = [["mean error (m)", *map(label, methods)]], []
+    rows, notes, credit = [["mean error (m)", *map(label, methods)]], [], ""
     for fraction in fractions:
         errors = []
         for seed in seeds:
@@ -60,12 +60,13 @@ def run(values: flags.FlagValues, command: str) -> None:
             errors.append([results.scores[name]["mean_error"] for name in methods])
             notes.append(f"{fraction:.0%} test, seed {seed}: {results.conditions()}")
             if len(notes) == 1:
+                credit = results.credit
                 save_figures(results, folder / "figures")
         rows.append([f"{fraction:.0%} test, ours", *map(mean_and_spread, np.transpose(errors))])
         if fraction in PUBLISHED:
             quoted = (str(PUBLISHED[fraction].get(name, "-")) for name in methods)
             rows.append([f"{fraction:.0%} test, quoted (CTW 2020)", *quoted])
-    about = f"Ours: on {trial.loaded.name}, mean ± deviation over seeds. {results.credit}"
+    about = f"Ours: on {trial.loaded.name}, mean ± deviation over seeds. {credit}"
     text = "\n".join([aligned(rows), "", about.strip(), *notes])
     _files.write_text(folder / "table.txt", f"{text}\n")
     print(text)

@@ -75,7 +75,9 @@ def trace(scene: Any, station: list[float], points: np.ndarray, hz: float) -> It
         )
         found = (*paths.a, paths.tau, paths.theta_t, paths.phi_t)
         real, imag, delay, zenith, azimuth = (np.array(part).reshape(CHUNK, -1) for part in found)
-        gain = np.where(delay > 0, real + 1j * imag, 0) * np.exp(-2j * np.pi * hz * delay.astype("d"))
+        gain = np.where(delay > 0, real + 1j * imag, 0) * np.exp(
+            -2j * np.pi * hz * delay.astype("d")
+        )
         for point, *values in zip(chunk, gain, delay, zenith, azimuth, strict=True):
             if (kept := strongest(*values)) is not None:
                 yield [point, *kept]

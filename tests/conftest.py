@@ -9,6 +9,7 @@ from hypothesis import settings
 
 import csi_jax
 from csi_jax.cli.main import main
+from csi_jax.report import files
 from tests import surveys
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -16,7 +17,8 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """One compilation cache for the run, shared with its workers and the processes they start."""
+    """Compiling is most of the work, so it is done lightly, and once for all processes."""
+    jax.config.update("jax_disable_most_optimizations", True)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
@@ -40,6 +42,16 @@ def trained(parts):
 @pytest.fixture
 def data(tmp_path):
     return surveys.save(tmp_path / "survey.npz", surveys.field())
+
+
+@pytest.fixture
+def numbers_only(monkeypatch):
+    """Figures are slow, and have tests of their own."""
+
+    def write(results, folder):
+        files.write_numbers(results, next(iter(results.estimates)), folder)
+
+    monkeypatch.setattr(files, "write_report", write)
 
 
 class Outcome(NamedTuple):

@@ -64,9 +64,10 @@ def errors(model, survey):
     return np.linalg.norm(model.locate(survey).position - survey.position[:, :2], axis=1)
 
 
-def start(*args, devices=1, **options):
+def start(*args, devices=1, optimise=False, **options):
     """Python in a process of its own, with some CPU devices."""
     env = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
+    env["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not optimise)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, *map(str, args)], env=env, **pipes | options)
 

@@ -7,7 +7,9 @@ from csi_jax.data import lazy
 from tests import surveys
 
 
-@pytest.mark.parametrize(("name", "value"), [("cmd", 0.843853), ("svd", 0.887409), ("magn", 0.239718)])
+@pytest.mark.parametrize(
+    ("name", "value"), [("cmd", 0.843853), ("svd", 0.887409), ("magn", 0.239718)]
+)
 def test_case_2_literal_similarities(name, value):
     first, second = np.array([[1 + 1j, 2], [1j, 1 - 1j]]), np.array([[1, 1j], [2, 0]])
     assert baselines.similarity(name, first, second) == pytest.approx(value, abs=2e-6)

@@ -34,7 +34,10 @@ def test_few_samples_still_cover_on_average():
 def test_calibration_holds_out_what_a_test_would(split):
     position = surveys.wifi(4).position
     group = position[:, 0] // 10
-    held, unit = calibration.hold_out(position, group, 0.1, 0, split), splits.units(position, group, split)
+    held, unit = (
+        calibration.hold_out(position, group, 0.1, 0, split),
+        splits.units(position, group, split),
+    )
     assert held.any()
     assert not set(unit[held]) & set(unit[~held])
 
@@ -50,7 +53,9 @@ def test_the_median_form_ignores_a_stray_neighbour():
 def test_a_small_ridge_reaches_past_the_survey():
     grid = np.stack(np.meshgrid(np.arange(4), np.arange(4)), axis=-1).reshape(-1, 2).astype("f")
     found = readout.find(readout.Index(grid / 10, grid), np.float32([[0.34, 0.12]]), 16)
-    np.testing.assert_allclose(readout.estimate(found, "mean", 16, 1, 1e-4), [[3.4, 1.2]], atol=0.01)
+    np.testing.assert_allclose(
+        readout.estimate(found, "mean", 16, 1, 1e-4), [[3.4, 1.2]], atol=0.01
+    )
 
 
 def test_error_summary_by_hand():

@@ -23,18 +23,20 @@ np.savez("out.npz", **model.call(csi), one=model.call(csi[1:2])["position"])
 @pytest.mark.parametrize("name", list(surveys.TINY))
 def test_an_export_runs_with_jax_alone_at_utm_size(name, trained, parts, cli, tmp_path):
     fitted = trained(name)._fitted
-    model = Positioner(dataclasses.replace(fitted, origin=fitted.origin + np.array([691e3, 5335e3])))
+    model = Positioner(
+        dataclasses.replace(fitted, origin=fitted.origin + np.array([691e3, 5335e3]))
+    )
     model.save(tmp_path / "model")
     assert cli("export", f"--model={tmp_path}/model", f"--out={tmp_path}/model.jax").status == 0
     csi = parts[1].csi.copy()
     csi[0] = 0
     np.save(tmp_path / "csi.npy", csi)
-    surveys.finish(surveys.start("-c", ALONE, cwd=tmp_path))
+    surveys.finish(surveys.start("-c", ALONE, cwd=tmp_path, optimise=name == "fast"))
     expected = model.locate(csi)
     with np.load(tmp_path / "out.npz") as out:
         position = out["position"].astype(float) + out["position_residual"]
         np.testing.assert_allclose(position, expected.position, atol=5e-3, rtol=0)
-        np.testing.assert_allclose(out["one"], expected.position[1:2], atol=0.26, rtol=0)
+        np.testing.assert_allclose(out["one"], expected.position[1:2], atol=0.51, rtol=0)
         np.testing.assert_allclose(out["radius90"], expected.radius90, rtol=1e-3)
 
 

@@ -83,7 +83,9 @@ def test_soft_loss_for_positions_and_angles():
     assert soft_supcon_loss(RANDOM, position, 2.0) == pytest.approx(expected, rel=1e-5)
     angle = np.arange(12) * 30.0
     turned = soft_supcon_loss(RANDOM, (angle + 100) % 360, 20.0, period=360.0)
-    assert turned == pytest.approx(soft_supcon_loss(RANDOM, angle, 20.0, period=360.0), rel=1e-5)
+    assert turned == pytest.approx(
+        float(soft_supcon_loss(RANDOM, angle, 20.0, period=360.0)), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize(

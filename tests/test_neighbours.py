@@ -7,7 +7,10 @@ from csi_jax.neighbours import knn_estimate, nearest
 
 def test_case_7_exact_matches_share_the_weight():
     found = knn_estimate(
-        np.array([[1, 0]]), np.array([[1, 0], [1, 0], [0, 1]]), np.array([[0, 0], [2, 0], [50, 50]]), 3
+        np.array([[1, 0]]),
+        np.array([[1, 0], [1, 0], [0, 1]]),
+        np.array([[0, 0], [2, 0], [50, 50]]),
+        3,
     )
     np.testing.assert_array_equal(found, [[1, 0]])
 

@@ -25,7 +25,9 @@ def test_case_30_importing_registers_no_flag_and_starts_no_backend():
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from csi_jax.cli.main import main; main(['train', '-h']); print(*sys.modules)"
+    code = (
+        "import sys; from csi_jax.cli.main import main; main(['train', '-h']); print(*sys.modules)"
+    )
     modules = surveys.finish(surveys.start("-c", code)).splitlines()[-1].split()
     assert not {"jax", "numpy", "scipy", "matplotlib"} & set(modules)
 
@@ -39,7 +41,12 @@ def test_the_papers_numbers():
     assert (paper.positives, paper.negatives, paper.negative_distance) == (16, 64, 25)
     assert (paper.temperature, paper.batch_size, paper.neighbours) == (1.5, 32, 4)
     assert (paper.learning_rate, paper.weight_decay) == (5e-4, 1e-4)
-    assert (paper.epochs, paper.halve_every, direct.epochs, direct.learning_rate) == (20, 5, 100, 0.01)
+    assert (paper.epochs, paper.halve_every, direct.epochs, direct.learning_rate) == (
+        20,
+        5,
+        100,
+        0.01,
+    )
 
 
 @pytest.mark.parametrize(

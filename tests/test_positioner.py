@@ -72,7 +72,9 @@ def test_a_damaged_model_is_named(damage, trained, tmp_path):
         case "missing":
             arrays.unlink()
     file.write_text("[" if damage == "json" else json.dumps(settings))
-    with pytest.raises(InputError, match="upgrade" if damage == "newer" else "m: the model is damaged"):
+    with pytest.raises(
+        InputError, match="upgrade" if damage == "newer" else "m: the model is damaged"
+    ):
         Positioner.load(tmp_path / "m")
 
 
@@ -88,7 +90,9 @@ def test_batch_sizes_share_compilations_and_answers(trained):
         model.locate(csi[:count])
     compiled = inference.locate._cache_size()
     for count in (0, 1, 3, 15, 17, 99, 257):
-        np.testing.assert_allclose(model.locate(csi[:count]).position, everything[:count], atol=0.01)
+        np.testing.assert_allclose(
+            model.locate(csi[:count]).position, everything[:count], atol=0.01
+        )
     np.testing.assert_allclose(model.locate(csi[0]).position, everything[:1], atol=0.01)
     assert inference.locate._cache_size() == compiled
 

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from absl import flags
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from csi_jax.data.load import Loaded
 
 _log = logging.getLogger(__name__)
-Flags = flags.FlagValues
+Flags: TypeAlias = flags.FlagValues
 BASELINES = ("cmd", "svd", "magn")
 METHODS = (*recipes._BY_NAME, *BASELINES)
 
@@ -62,7 +62,7 @@ def load(values: Flags, shape: tuple[int, int] | None = None) -> "Loaded":
     def get(name: str) -> Any:
         return values.get_flag_value(name, None) if name in values else None
 
-    labelled = "positions" in values
+    labelled = "positions" in values or "data" not in values
     hints = part.Hints(get("csi_key"), get("position_key"), get("axes"), shape, labelled=labelled)
     data = get("data") or "munich"
     return load.load(data, hints, get("positions"), get("subcarrier_order"), get("coordinates"))

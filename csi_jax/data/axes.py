@@ -9,7 +9,13 @@ from csi_jax.data import stored
 from csi_jax.data.lazy import LazyCsi
 from csi_jax.errors import InputError
 
-SAMPLE, ANTENNA, SUBCARRIER, COMPLEX, REPEAT = "sample", "antenna", "subcarrier", "complex", "repeat"
+SAMPLE, ANTENNA, SUBCARRIER, COMPLEX, REPEAT = (
+    "sample",
+    "antenna",
+    "subcarrier",
+    "complex",
+    "repeat",
+)
 Axes = tuple[str, ...]
 _SPELLINGS = {
     **dict.fromkeys(("sample", "samples", "n"), SAMPLE),
@@ -105,6 +111,7 @@ def _orders(shape: tuple[int, ...], matlab: bool) -> Iterator[tuple[Axes, bool]]
     for first in (True, False):
         rest = shape[1:] if first else shape[:-1]
         antennas = (ANTENNA,) * (len(rest) - 1)
+        inner: list[tuple[Axes, bool]]
         if len(rest) == 1:  # MATLAB drops a trailing axis of length 1
             inner = [((ANTENNA,), matlab and first), ((SUBCARRIER,), False)]
         else:

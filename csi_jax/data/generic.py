@@ -150,7 +150,7 @@ def degree_order(names: list[str]) -> list[str] | None:
 def _positions(contents: Contents, names: list[str]) -> Positions:
     degrees = degree_order(names) if len(names) > 1 else None
     key, arrays = ",".join(names), [_usable(name, contents) for name in degrees or names]
-    shape = (len(arrays), arrays[0].size)
+    shape: tuple[int, ...] = (len(arrays), arrays[0].size)
     if len(arrays) == 1:
         shape = tuple(size for size in arrays[0].shape if size > 1)
         shape = (1, *shape) if shape in ((2,), (3,)) else shape

@@ -17,7 +17,8 @@ _SKIP_BYTES = 1 << 18  # a gap this small is quicker to read than to skip
 def contents(path: Path, matlab: bool = False) -> Contents:
     """Every array by its path. With `matlab`, axes are in MATLAB's order."""
     found: Contents = {}
-    aliases, seen = {}, {}
+    aliases: dict[str, str] = {}
+    seen: dict[Any, str] = {}
 
     def visit(group: Any, prefix: str, depth: int) -> None:
         limits.require(depth, limits.NESTING, "levels of groups")
@@ -70,7 +71,9 @@ def _array(path: Path, dataset: Any, matlab: bool) -> Stored:
             source, parts = file[name].asstr() if is_text else file[name], []
             for run in stored.windows(rows, span, gap):
                 block = source[*[slice(None)] * axis, run[0] : run[-1] + 1]
-                parts.append(block.take(run - run[0], axis) if len(run) < block.shape[axis] else block)
+                parts.append(
+                    block.take(run - run[0], axis) if len(run) < block.shape[axis] else block
+                )
         values = stored.as_complex(parts[0] if len(parts) == 1 else np.concatenate(parts, axis))
         return values.T if matlab else values
 

@@ -135,7 +135,9 @@ def _header_columns(cells: list[str], key: str | None) -> tuple[list[int], bool]
         x, y, z = ([at for at, name in enumerate(names) if name in each] for each in spellings)
         options += [([a, b, *z[:1]], spellings is generic.DEGREE_COLUMNS) for a in x for b in y]
     if len(options) > 1:
-        raise InputError(f"its header {cells} has several positions: choose with --position_key=A,B")
+        raise InputError(
+            f"its header {cells} has several positions: choose with --position_key=A,B"
+        )
     return options[0] if options else None
 
 
@@ -157,7 +159,9 @@ def _number(cell: str, mark: str, line: int) -> float:
         whole = re.sub(r"[.,'’ ]", "", whole)
     text = f"{whole}.{fraction}" if found else whole
     if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
-        raise InputError(f"line {line}: {cell[:40]!r} is not a number with the decimal mark {mark!r}")
+        raise InputError(
+            f"line {line}: {cell[:40]!r} is not a number with the decimal mark {mark!r}"
+        )
     return float(text)
 
 
@@ -171,4 +175,6 @@ def _warn_if_shuffled(path: Path, names: list[str], rows: list[Row]) -> None:
         if name in ("index", "sample", "id") and all(cell.isdecimal() for cell in cells):
             numbers = np.array(cells, float)
             if _counts(np.sort(numbers)) and not _counts(numbers):
-                _log.warning("%s is not sorted by its %s; rows are taken as they stand.", path, name)
+                _log.warning(
+                    "%s is not sorted by its %s; rows are taken as they stand.", path, name
+                )

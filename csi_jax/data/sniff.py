@@ -83,7 +83,9 @@ def refuse_impostor(path: Path) -> None:
     if not head:
         raise InputError("is empty (0 bytes): fetch it again")
     if text.startswith((b"<!doctype", b"<html", b"<?xml", b"<head", b"<!--", b"<script")):
-        raise InputError("is a web page (HTML), perhaps for signing in: fetch the data in a browser")
+        raise InputError(
+            "is a web page (HTML), perhaps for signing in: fetch the data in a browser"
+        )
     for magic, what in _IMPOSTORS.items():
         if head.startswith(magic):
             raise InputError(f"is {what}")

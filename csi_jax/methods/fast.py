@@ -12,7 +12,7 @@ from jax import Array, random
 
 from csi_jax import channel
 from csi_jax.data import splits
-from csi_jax.fast_encoder import X, FastEncoder, view
+from csi_jax.fast_encoder import FastEncoder, view
 from csi_jax.features import power, unit_power
 from csi_jax.losses import soft_supcon_loss
 from csi_jax.methods import fast_start
@@ -21,10 +21,11 @@ from csi_jax.readout import Readout
 from csi_jax.recipes import Fast
 from csi_jax.sampling import nearest_positives
 
-_EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 100, 1000, 20_000
+_EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 70, 1000, 20_000
 _DENSE_SURVEY = 10_000  # beyond this many positions, neighbourhoods stop shrinking
 _START_SAMPLES = 1024
 _FEWEST_TAPS = 12
+_TAP_POWER = 0.995  # the share of the power above the noise that the kept taps hold
 
 
 class _Neighbourhoods(NamedTuple):
@@ -43,7 +44,7 @@ class FastMethod(Method[Fast]):
             return self.with_layout(taps=most)
         profile = np.asarray(_mean_profile(self, csi[:: -(-len(csi) // 64)], most), np.float64)
         signal = np.cumsum(profile - profile.min())
-        needed = int(np.searchsorted(signal, X.get("cum", 0.995) * signal[-1])) + 1
+        needed = int(np.searchsorted(signal, _TAP_POWER * signal[-1])) + 1
         return self.with_layout(taps=min(max(needed + -needed % 4, _FEWEST_TAPS), most))
 
     def features(self, csi: Array) -> channel.Signature:
@@ -56,7 +57,7 @@ class FastMethod(Method[Fast]):
 
     def encoder(self, rngs: nnx.Rngs) -> FastEncoder:
         recipe, layout = self.recipe, self.layout
-        rank = min(recipe.covariance_rank, layout.antennas)
+        rank = self._rank()
 
         def views() -> list[Array]:
             blank = self.features(jnp.zeros((1, layout.antennas, layout.subcarriers), "complex64"))
@@ -71,7 +72,6 @@ class FastMethod(Method[Fast]):
             rank=rank,
             hidden_size=recipe.hidden_size,
             embedding_size=recipe.embedding_size,
-            dropout=recipe.dropout,
             dtype=jnp.dtype(recipe.dtype),
             rngs=rngs,
         )
@@ -92,7 +92,7 @@ class FastMethod(Method[Fast]):
             channel.Signature(*(part[at].astype(np.float32) for part in data.channels))
             for at in (rows, near)
         )
-        views, values = fast_start.starting_values(self.recipe, own, other)
+        views, values = fast_start.starting_values(self.recipe, self._rank(), own, other)
         method = self.with_layout(views=views)
         encoder = method.encoder(nnx.Rngs(seed))
         for name, value in values.items():
@@ -101,7 +101,7 @@ class FastMethod(Method[Fast]):
 
     def loss(self, encoder: FastEncoder, data: _Neighbourhoods, batch: Batch) -> Array:
         recipe = self.recipe
-        keys = iter(random.split(batch.key, 6))
+        keys = iter(random.split(batch.key, 5))
 
         def neighbour(rows: Array) -> Array:
             return data.near[rows, random.randint(next(keys), rows.shape, 0, data.near.shape[1])]
@@ -114,18 +114,11 @@ class FastMethod(Method[Fast]):
         if recipe.mixing > 0:
             other = neighbour(rows)
             share = random.uniform(next(keys), rows.shape, maxval=recipe.mixing)
-            if X.get("sq"): share = share**2 / (share**2 + (1-share)**2)
             channels = channel.mix(next(keys), channels, take(other), share)
             position += share[:, None] * (data.position[other] - position)
         if recipe.fading > 0 and self.layout.taps > 1:
             channels = channel.fade(next(keys), channels, recipe.fading)
-        if X.get("adrop"):
-            A = self.layout.antennas
-            keep = random.bernoulli(random.fold_in(batch.key, 11), 1 - X["adrop"], (len(rows), 1, A))
-            channels = channels._replace(taps=channels.taps * jnp.tile(keep, 2))
-        if X.get("noise"):
-            channels = channels._replace(taps=channels.taps + X["noise"] * 0.7 * random.normal(random.fold_in(batch.key, 12), channels.taps.shape))
-        z = encoder(batch.shard(channels), next(keys))
+        z = encoder(batch.shard(channels))
         width = recipe.label_width * data.radius
         return soft_supcon_loss(z, position, width, recipe.temperature, normalize=False)
 
@@ -141,8 +134,12 @@ class FastMethod(Method[Fast]):
 
     def epochs(self, steps_per_epoch: int) -> int:
         steps = min(max(_EPOCHS * steps_per_epoch, _FEWEST_STEPS), _MOST_STEPS)
-        steps = X.get("steps", steps)
         return self.recipe.epochs or -(-steps // steps_per_epoch)
+
+    def _rank(self) -> int:
+        """With few taps the covariance is nearly all there is, so it gets more directions."""
+        usual = 32 if self.layout.taps >= _FEWEST_TAPS else 64
+        return min(self.recipe.covariance_rank or usual, self.layout.antennas)
 
     def _ascending(self, csi: Array) -> Array:
         return jnp.fft.fftshift(csi, axes=-1) if self.layout.subcarrier_order == "fft" else csi

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from csi_jax.channel import Signature
-from csi_jax.fast_encoder import X, view
+from csi_jax.fast_encoder import view
 from csi_jax.recipes import Fast
 
 _WEAK_VIEW = 0.2  # of the best view's likeness
@@ -12,17 +12,17 @@ _view = jax.jit(view, static_argnums=0)
 
 
 def starting_values(
-    recipe: Fast, own: Signature, near: Signature
+    recipe: Fast, rank: int, own: Signature, near: Signature
 ) -> tuple[tuple[str, ...], dict[str, np.ndarray]]:
     """The views worth using and the encoder's data-dependent values.
 
-    `own` holds some training samples, and `near` a sample from the same or the next position. A view
-    that differs between neighbours as much as between strangers (phases from a card that does
-    not keep them, say) can only be memorised, so it is weighted down or left out.
+    `own` holds some training samples, and `near` a sample from the same or the next position. A
+    view that differs between neighbours as much as between strangers (phases from a card that
+    does not keep them, say) can only be memorised, so it is weighted down or left out.
     """
     real, imag = np.split(np.asarray(own.taps), 2, axis=-1)
     taps = real + 1j * imag
-    beams, basis = _far_apart(taps, recipe.beams), _principal(taps, recipe.covariance_rank)
+    beams, basis = _far_apart(taps, recipe.beams), _principal(taps, rank)
     centre, spread, likeness = {}, {}, {}
     for name in dict.fromkeys(recipe.views.split(",")):
         a, b = (np.asarray(_view(name, part, beams, basis), np.float64) for part in (own, near))
@@ -35,11 +35,11 @@ def starting_values(
     # A view of one or two numbers may be very alike and still say too little to replace the rest.
     best = max([likeness[name] for name in likeness if len(centre[name]) > 2] or [0.05])
     best = max(best, max(likeness.values()) / 20)
-    X["likeness"] = {k: round(float(v), 2) for k, v in likeness.items()}
     views = tuple(name for name in likeness if likeness[name] >= _WEAK_VIEW * best)
     sizes = np.array([len(centre[name]) for name in views])
-    weight = np.array([min(likeness[name] / best, 1) for name in views]) * (sizes.max() / sizes) ** 0.25
-    weight = weight * np.array([X.get("w_" + name, 1) for name in views])
+    weight = (
+        np.array([min(likeness[name] / best, 1) for name in views]) * (sizes.max() / sizes) ** 0.25
+    )
     return views, {
         "beams": beams,
         "basis": basis,

@@ -34,8 +34,10 @@ def encode(encoder: PaperEncoder, images: Array, rows: Array, mask: Array) -> Ar
     share = jnp.zeros(capacity).at[inverse].add(mask.astype(jnp.float32)) / mask.sum()
     used = inverse.max() + 1
 
-    def stage(layers: Layers, params: Any, x: Array, weight: Array | None) -> tuple[Array, Array]:
-        return _stage(layers, size, params, x, weight, used)
+    def stage(layers: Any, params: Any, x: Array, weight: Any, rows: int = size) -> Any:
+        return _stage(
+            functools.partial(layers, encoder.hidden.dtype), rows, params, x, weight, used
+        )
 
     conv1, conv2, conv3, conv4, hidden = (
         (layer.kernel[...], _value(layer.bias))
@@ -44,29 +46,33 @@ def encode(encoder: PaperEncoder, images: Array, rows: Array, mask: Array) -> Ar
     x, moments = stage(_first_convs, (conv1, conv2), images[distinct], share)
     x, moments = stage(_padded_conv, (_normalise(encoder.norm2, moments), conv3), x, share)
     x, _ = stage(_last_conv, (_normalise(encoder.norm3, moments), conv4), x, None)
-    x, _ = _stage(_dense, dense_rows, hidden, x, None, used)
-    return encoder.output(jnp.tanh(x))[inverse]
+    x, _ = stage(_dense, hidden, x, None, dense_rows)
+    return encoder.output(jnp.tanh(x)).astype(jnp.float32)[inverse]
 
 
-def _first_convs(params: Any, x: Array) -> Array:
+def _first_convs(dtype: Any, params: Any, x: Array) -> Array:
     (kernel1, bias1), (kernel2, bias2) = params
-    x = jnp.tanh(_first_patches(x) @ kernel1.reshape(25, -1) + bias1)
-    return _conv(x, kernel2, 1) + bias2
+    x = jnp.tanh(_product(_first_patches(x), kernel1.reshape(25, -1), dtype) + bias1)
+    return _conv(x, kernel2, 1, dtype) + bias2
 
 
-def _padded_conv(params: Any, x: Array) -> Array:
+def _padded_conv(dtype: Any, params: Any, x: Array) -> Array:
     (gain, offset), (kernel, bias) = params
-    return _conv(jnp.tanh(x * gain + offset), kernel, 1) + bias
+    return _conv(jnp.tanh(x * gain + offset), kernel, 1, dtype) + bias
 
 
-def _last_conv(params: Any, x: Array) -> Array:
+def _last_conv(dtype: Any, params: Any, x: Array) -> Array:
     (gain, offset), (kernel, bias) = params
-    return (_conv(jnp.tanh(x * gain + offset), kernel, 0) + bias).reshape(len(x), -1)
+    return (_conv(jnp.tanh(x * gain + offset), kernel, 0, dtype) + bias).reshape(len(x), -1)
 
 
-def _dense(params: Any, x: Array) -> Array:
+def _dense(dtype: Any, params: Any, x: Array) -> Array:
     kernel, bias = params
-    return jnp.tanh(x) @ kernel + bias
+    return _product(jnp.tanh(x), kernel, dtype) + bias
+
+
+def _product(a: Array, b: Array, dtype: Any) -> Array:
+    return jnp.matmul(a.astype(dtype), b.astype(dtype), preferred_element_type=jnp.float32)
 
 
 def _normalise(norm: nnx.BatchNorm, moments: Array) -> tuple[Array, Array]:
@@ -138,8 +144,8 @@ def _rows(x: Array, chunk: Array, size: int) -> Array:
     return lax.dynamic_slice_in_dim(x, chunk * size, size)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
-def _conv(x: Array, kernel: Array, padding: int) -> Array:
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))
+def _conv(x: Array, kernel: Array, padding: int, dtype: Any) -> Array:
     """A 3 x 3 convolution as one matrix product, twice as quick on a CPU as XLA's own.
 
     The kernel's columns go into the product's inputs and its rows into the outputs, so the data
@@ -147,19 +153,19 @@ def _conv(x: Array, kernel: Array, padding: int) -> Array:
     """
     # x gets a second reader, or XLA fuses the tanh before it into the copy and computes it thrice.
     kernel += 0 * x[0, 0, 0, 0]
-    return _gather(_spread(x, 2, padding) @ _matrix(kernel), 1, padding)
+    return _gather(_product(_spread(x, 2, padding), _matrix(kernel), dtype), 1, padding)
 
 
-def _conv_backward(padding: int, saved: tuple[Array, Array], dy: Array) -> tuple[Array, Array]:
+def _conv_backward(padding: int, dtype: Any, saved: Any, dy: Array) -> tuple[Array, Array]:
     x, kernel = saved
     flipped = kernel[::-1, ::-1]
     wide_x, wide_dy = _spread(x, 2, padding), _spread(dy, 1, 2 - padding)
-    dx = _gather(wide_dy @ _matrix(flipped).T, 2, 2 - padding)
-    dmatrix = lax.collapse(wide_x, 0, 3).T @ lax.collapse(wide_dy, 0, 3)
+    dx = _gather(_product(wide_dy, _matrix(flipped).T, dtype), 2, 2 - padding)
+    dmatrix = _product(lax.collapse(wide_x, 0, 3).T, lax.collapse(wide_dy, 0, 3), dtype)
     return dx, dmatrix.reshape(3, x.shape[-1], 3, -1).transpose(2, 0, 1, 3)[::-1]
 
 
-_conv.defvjp(lambda x, kernel, padding: (_conv(x, kernel, padding), (x, kernel)), _conv_backward)
+_conv.defvjp(lambda x, kernel, *rest: (_conv(x, kernel, *rest), (x, kernel)), _conv_backward)
 
 
 def _matrix(kernel: Array) -> Array:

@@ -109,7 +109,9 @@ def _error_map(results: Results, name: str) -> Figure:
     plan = _Map(results)
     plan.scatter(axes, results.train, color="#e4e4e4")
     top = np.nanquantile(error, 0.95) or 1
-    dots = plan.scatter(axes, results.truth[order], error[order], vmin=0, vmax=top, cmap="cividis_r")
+    dots = plan.scatter(
+        axes, results.truth[order], error[order], vmin=0, vmax=top, cmap="cividis_r"
+    )
     figure.colorbar(dots, ax=axes, label="error (m)", extend="max")
     return figure
 

@@ -33,7 +33,7 @@ def facts(loaded: Loaded) -> Facts:
     live = np.zeros(survey.csi.shape[1], int)
     usable = with_gaps = 0
     for chunk in stream.chunks(survey, "reading"):
-        heard = chunk.csi.any(axis=2)
+        heard = np.count_nonzero(chunk.csi, axis=2) > 0
         live += heard.sum(axis=0)
         usable += chunk.usable.sum()
         with_gaps += (chunk.usable & ~heard.all(axis=1)).sum()

@@ -57,9 +57,8 @@ def _figure(results: Results, item: figures.Drawn, folder: Path) -> str:
     if item.name == "positions":  # stacked on a phone
         narrow = _inline(_png(figures.positions(results, columns=1)))
         image = f'<picture><source media="(max-width: 640px)" srcset="{narrow}">{image}</picture>'
-    return (
-        f'<figure id="{item.name}">{_tag("h2", item.title)}{_tag("p", item.caption)}{image}</figure>'
-    )
+    text = _tag("h2", item.title) + _tag("p", item.caption)
+    return f'<figure id="{item.name}">{text}{image}</figure>'
 
 
 def _png(figure: Figure) -> bytes:

@@ -53,7 +53,7 @@ def train(
                 now - saved_at >= save_seconds,
                 stop.is_set(),
             )
-            count, (due, stopping) = int(wishes[0, 0]), wishes[:, 1:].any(axis=0)
+            count, due, stopping = int(wishes[0, 0]), wishes[:, 1].any(), wishes[:, 2].any()
             if checkpoints is not None and (due or stopping or step == plan.steps):
                 checkpoints.save(state)
                 saved_at = time.monotonic()

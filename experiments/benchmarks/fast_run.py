@@ -23,7 +23,9 @@ def main(_: list[str]) -> None:
                 workdir = Path(scratch, f"{name}{turn}")
                 used = run_command(["train", f"--data={data}", f"--workdir={workdir}"], checkout)
                 seconds[name].append(used.seconds)
-                error = np.genfromtxt(workdir / "predictions.csv", delimiter=",", names=True)["error"]
+                error = np.genfromtxt(workdir / "predictions.csv", delimiter=",", names=True)[
+                    "error"
+                ]
                 print(
                     f"{name} checkout: {used.seconds:.0f} s with its report,"
                     f" {used.gigabytes:.2f} GB, mean error {np.nanmean(error):.3g} m",

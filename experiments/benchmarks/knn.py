@@ -31,7 +31,9 @@ def main(_: list[str]) -> None:
         "scikit-learn": with_sklearn,
     }
     found = {name: work() for name, work in rivals.items()}
-    gaps = {n: np.linalg.norm(points[rows] - queries[:, None], axis=-1) for n, rows in found.items()}
+    gaps = {
+        n: np.linalg.norm(points[rows] - queries[:, None], axis=-1) for n, rows in found.items()
+    }
     for name in list(rivals)[1:]:
         print(f"Same rows as {name}: {(found[name] == found['ours']).mean():.4%}")
         if not np.allclose(gaps[name], gaps["ours"], rtol=1e-5):

@@ -17,7 +17,7 @@ def simulate(count: int, file: Path) -> None:
     scatterers, position = rng.uniform(0, 500, (8, 2)), rng.uniform(0, 500, (count, 2))
     reach = np.linalg.norm(position[:, None] - scatterers, axis=-1) + 20
     gains = np.exp(2j * np.pi * rng.random(reach.shape)) / reach
-    tones = (gains[..., None] * np.exp(-2j * np.pi * reach[..., None] * np.arange(32) / 1500))
+    tones = gains[..., None] * np.exp(-2j * np.pi * reach[..., None] * np.arange(32) / 1500)
     steering = np.exp(2j * np.pi * np.arange(16)[:, None] * rng.random(8))
     np.savez(file, csi=steering.astype("c8") @ tones.astype("c8"), position=position)
 
@@ -30,9 +30,7 @@ def main(_: list[str]) -> None:
         for recipe in FLAGS.recipes:
             given = [f"--recipe={recipe}", f"--epochs={FLAGS.epochs}", "--test_fraction=0"]
             small, large = (
-                run_command(
-                    ["train", f"--data={stem}.npz", f"--workdir={stem}_{recipe}", *given]
-                )
+                run_command(["train", f"--data={stem}.npz", f"--workdir={stem}_{recipe}", *given])
                 for stem in (Path(scratch, str(size)) for size in sizes)
             )
             print(

@@ -7,7 +7,6 @@ import pytest
 import csi_jax
 from csi_jax import positioner
 from csi_jax.data import lazy, munich
-from csi_jax.report import files
 from tests import surveys
 
 FAST = surveys.flags_for(surveys.FAST)
@@ -24,16 +23,6 @@ def model(trained, tmp_path):
     return f"--model={tmp_path / 'model'}"
 
 
-@pytest.fixture
-def numbers_only(monkeypatch):
-    """Figures are slow, and have tests of their own."""
-
-    def write(results, folder):
-        files.write_numbers(results, next(iter(results.estimates)), folder)
-
-    monkeypatch.setattr(files, "write_report", write)
-
-
 def test_train_writes_the_whole_work_directory(cli, data, trained, parts, tmp_path):
     (tmp_path / "flags").write_text("\n".join(FAST))
     run = tmp_path / "run"
@@ -48,7 +37,9 @@ def test_train_writes_the_whole_work_directory(cli, data, trained, parts, tmp_pa
     }
     found = json.loads((run / "metrics.json").read_text())
     assert found["mean_error"] == pytest.approx(surveys.errors(trained("fast"), parts[1]).mean())
-    cmd = csi_jax.metrics.errors(csi_jax.baselines.baseline_estimate("cmd", *parts), parts[1].position)
+    cmd = csi_jax.metrics.errors(
+        csi_jax.baselines.baseline_estimate("cmd", *parts), parts[1].position
+    )
     assert found["methods"]["cmd"]["mean_error"] == pytest.approx(cmd.mean(), rel=1e-4)
     assert found["median_distance_to_training"] > 0
     assert len(rows(run / "history.csv")) == surveys.FAST.epochs
@@ -65,7 +56,9 @@ def test_case_15_predict_keeps_every_row(cli, model, trained, tmp_path):
     assert "1 of 5 samples" in outcome.err
     found, expected = rows(tmp_path / "out.csv"), trained("fast").locate(csi)
     assert found[1] == {"index": "1", "x": "", "y": "", "radius90": ""}
-    assert [float(found[at]["x"]) for at in (0, 2, 3, 4)] == expected.position[[0, 2, 3, 4], 0].tolist()
+    assert [float(found[at]["x"]) for at in (0, 2, 3, 4)] == expected.position[
+        [0, 2, 3, 4], 0
+    ].tolist()
     piped = cli("predict", model, f"--data={tmp_path}/q.npz", "--out=-")
     assert piped.out == (tmp_path / "out.csv").read_text()
 
@@ -90,7 +83,9 @@ def test_predictions_appear_whole_or_not_at_all(cli, model, data, tmp_path, monk
 def test_degrees_in_and_degrees_out(cli, data, tmp_path, numbers_only):
     degrees = surveys.field().position / [74_300, 111_200] + [11.575, 48.137]
     np.savetxt(tmp_path / "p.csv", degrees, delimiter=",", header="lon,lat", comments="")
-    cli("train", f"--data={data}", f"--positions={tmp_path}/p.csv", f"--workdir={tmp_path}/r", *FAST)
+    cli(
+        "train", f"--data={data}", f"--positions={tmp_path}/p.csv", f"--workdir={tmp_path}/r", *FAST
+    )
     assert 0.1 < json.loads((tmp_path / "r" / "metrics.json").read_text())["mean_error"] < 15
     cli("predict", f"--model={tmp_path}/r/model", f"--data={data}", f"--out={tmp_path}/o.csv")
     found = [[float(row["x"]), float(row["y"])] for row in rows(tmp_path / "o.csv")]

@@ -73,7 +73,9 @@ def test_keys_settle_it(tmp_path):
     assert load_survey(path, csi_key="B.CSI", position_key="/a/pos").position[0, 1] == 1
 
 
-@pytest.mark.parametrize("values", [CSI, CSI.T, np.moveaxis(CSI, 0, -1), CSI.swapaxes(1, 2), CSI[0]])
+@pytest.mark.parametrize(
+    "values", [CSI, CSI.T, np.moveaxis(CSI, 0, -1), CSI.swapaxes(1, 2), CSI[0]]
+)
 def test_the_models_shape_settles_it(values, tmp_path):
     np.save(tmp_path / "a.npy", values)
     csi = load(tmp_path / "a.npy", Hints(shape=(4, 7))).survey.csi

@@ -75,7 +75,11 @@ def test_case_27_nothing_is_unpickled(tmp_path):
     objects = np.array([Trap(tmp_path / "sprung")])
     np.save(tmp_path / "a.npy", objects)
     (tmp_path / "c.npz").write_bytes(pickle.dumps(objects))
-    for path in (tmp_path / "a.npy", writers.npz(tmp_path / "b.npz", csi=objects), tmp_path / "c.npz"):
+    for path in (
+        tmp_path / "a.npy",
+        writers.npz(tmp_path / "b.npz", csi=objects),
+        tmp_path / "c.npz",
+    ):
         refused(path, "pickle")
     assert not (tmp_path / "sprung").exists()
 
@@ -131,7 +135,9 @@ def test_a_header_that_declares_more_than_the_file_holds(tmp_path):
 
 
 def test_files_of_two_receivers_and_unequal_lengths(tmp_path):
-    refused(writers.npz(tmp_path / "x.npz", csi=CSI, position=POSITION[1:]), "11 CSI samples but 10")
+    refused(
+        writers.npz(tmp_path / "x.npz", csi=CSI, position=POSITION[1:]), "11 CSI samples but 10"
+    )
     files = [writers.npz(tmp_path / f"{n}.npz", csi=CSI[:, :n]) for n in (3, 4)]
     with pytest.raises(InputError, match=r"4\.npz.*\(4, 7\).*3\.npz.*\(3, 7\)"):
         load_survey(files)

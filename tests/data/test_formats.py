@@ -78,7 +78,9 @@ def test_case_23_leuven_rows_are_file_numbers(tmp_path):
 
 
 def test_case_25_a_missing_element_is_no_antenna(tmp_path):
-    (tmp_path / "spec.json").write_text(json.dumps({"antennas": [{"assignments": [[1, -1], [0, 2]]}]}))
+    (tmp_path / "spec.json").write_text(
+        json.dumps({"antennas": [{"assignments": [[1, -1], [0, 2]]}]})
+    )
     survey = load_survey(writers.dichasus(tmp_path, CSI[:, :3], POSITION))
     np.testing.assert_array_equal(survey.csi, CSI[:, [1, 0, 2]])
 

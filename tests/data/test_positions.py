@@ -9,7 +9,7 @@ EXPECTED = [[1.5, -2.25], [1234.5, 0.125]]
 SHEETS = {
     "plain": b"x,y\n1.5,-2.25\n1234.5,0.125\n",
     "no header, old Mac": b"1.5,-2.25\r1234.5,0.125",
-    "BOM, other order": b"\xef\xbb\xbfid,Y (m),X (m),note\r\n7,-2.25,1.5,\"a, b\"\r\n9,0.125,1234.5,\r\n",
+    "BOM, other order": b'\xef\xbb\xbfid,Y (m),X,note\r\n7,-2.25,1.5,"a, b"\r\n9,0.125,1234.5,\r\n',
     "UTF-16": "x\ty\r\n1,5\t-2,25\r\n1234,5\t0,125\r\n".encode("utf-16"),
     "UTF-16, no BOM": "x,y\n1.5,-2.25\n1234.5,0.125".encode("utf-16-be"),
     "German": "Büro 3;;\n;;\nx;y;\n1,5;-2,25;\n;;\n1.234,5;0,125;\n\n".encode("cp1252"),
@@ -57,7 +57,9 @@ def test_unclear_csv_is_refused(content, cause, tmp_path):
 
 
 def test_a_separate_file_must_match_the_samples(tmp_path):
-    data = writers.npz(tmp_path / "a.npz", csi=np.ones((4, 2, 5), complex), position=np.ones((4, 2)))
+    data = writers.npz(
+        tmp_path / "a.npz", csi=np.ones((4, 2, 5), complex), position=np.ones((4, 2))
+    )
     np.save(tmp_path / "p.npy", np.arange(8).reshape(2, 4))
     assert load_survey(data, positions=tmp_path / "p.npy").position[1].tolist() == [1, 5]
     (tmp_path / "p.csv").write_bytes(SHEETS["plain"])
@@ -68,7 +70,9 @@ def test_a_separate_file_must_match_the_samples(tmp_path):
 def test_degrees_become_metres_and_come_back(tmp_path):
     degrees, csi = np.array([[48.137, 11.575], [48.138, 11.575]]), np.ones((2, 2, 4), complex)
     data = writers.npz(tmp_path / "a.npz", csi=csi)
-    np.savetxt(tmp_path / "named.csv", degrees, delimiter=";", header="Latitude;Longitude", comments="")
+    np.savetxt(
+        tmp_path / "named.csv", degrees, delimiter=";", header="Latitude;Longitude", comments=""
+    )
     np.savetxt(tmp_path / "bare.csv", degrees, delimiter=",")
     for survey in (
         load_survey(data, positions=tmp_path / "named.csv"),

@@ -21,7 +21,9 @@ def test_a_seed_fixes_the_split_and_blocks_are_harder():
     assert (first == again).all()
     assert (first != other).any()
     near, far = (
-        difficulty(*(part.position for part in survey.split(split=kind)))["median_distance_to_training"]
+        difficulty(*(part.position for part in survey.split(split=kind)))[
+            "median_distance_to_training"
+        ]
         for kind in ("random", "block")
     )
     assert far > 2 * near
@@ -31,7 +33,9 @@ def test_groups_stay_whole():
     survey = surveys.field(60)
     with pytest.raises(InputError, match="needs groups"):
         survey.split(split="group")
-    train, test = Survey(survey.csi, survey.position, np.repeat(list("abcdef"), 10)).split(split="group")
+    train, test = Survey(survey.csi, survey.position, np.repeat(list("abcdef"), 10)).split(
+        split="group"
+    )
     assert len(set(test.group)) == 1
     assert not set(test.group) & set(train.group)
 

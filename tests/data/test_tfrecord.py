@@ -34,11 +34,15 @@ def test_the_published_checksum():
 )
 def test_case_24_damage_is_located(second, cause, tmp_path):
     (tmp_path / "a.tfrecords").write_bytes(RECORD + second)
-    with pytest.raises(InputError, match=rf"a\.tfrecords: record 1 at offset {len(RECORD)} .*{cause}"):
+    with pytest.raises(
+        InputError, match=rf"a\.tfrecords: record 1 at offset {len(RECORD)} .*{cause}"
+    ):
         load_survey(tmp_path / "a.tfrecords")
 
 
-@given(arrays.arrays(st.sampled_from(list(writers.CODES)), arrays.array_shapes(min_dims=0, max_side=3)))
+@given(
+    arrays.arrays(st.sampled_from(list(writers.CODES)), arrays.array_shapes(min_dims=0, max_side=3))
+)
 def test_any_tensor_comes_back(array):
     (example,) = parse(writers.record(writers.example({"x": array, "time": 2.5})))
     np.testing.assert_array_equal(example.array("x"), array, strict=True)

@@ -32,7 +32,9 @@ message_type { name: "TensorProto"
   field { name: "double_val" number: 6 label: 3 type: TYPE_DOUBLE }
   field { name: "scomplex_val" number: 9 label: 3 type: TYPE_FLOAT } }
 """
-TYPES = message_factory.GetMessages([text_format.Parse(SCHEMA, descriptor_pb2.FileDescriptorProto())])
+TYPES = message_factory.GetMessages(
+    [text_format.Parse(SCHEMA, descriptor_pb2.FileDescriptorProto())]
+)
 CODES = {"float32": 1, "float64": 2, "complex64": 8, "int64": 9, "complex128": 18}
 
 

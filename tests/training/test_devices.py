@@ -24,7 +24,8 @@ from csi_jax.training import devices
 mesh = devices.all_devices()
 norm = nnx.eval_shape(lambda: PaperEncoder(7, rngs=nnx.Rngs(0))).norm2
 norm = nnx.BatchNorm(1, momentum=norm.momentum, epsilon=norm.epsilon, rngs=nnx.Rngs(0))
-out = nnx.jit(lambda layer, x: layer(devices.shard(mesh, x)))(norm, np.float32([[0], [0], [4], [4]]))
+x = np.float32([[0], [0], [4], [4]])
+out = nnx.jit(lambda layer, x: layer(devices.shard(mesh, x)))(norm, x)
 np.testing.assert_allclose(out[:, 0], [-1, -1, 1, 1], atol=1e-5)
 np.testing.assert_allclose(norm.mean[...], [0.2], atol=1e-6)
 tie = lambda z: knn_estimate(np.array([[1, 0]]), devices.shard(mesh, z), np.eye(2) * 10, 1)

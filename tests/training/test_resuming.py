@@ -27,7 +27,8 @@ def saved_steps(workdir):
 
 
 @pytest.mark.parametrize(
-    ("name", "stop"), [("fast", signal.SIGKILL), ("paper", signal.SIGKILL), ("paper", signal.SIGTERM)]
+    ("name", "stop"),
+    [("fast", signal.SIGKILL), ("paper", signal.SIGKILL), ("paper", signal.SIGTERM)],
 )
 def test_case_28_a_killed_run_resumes_exactly(name, stop, parts, trained, cli, tmp_path):
     data, workdir = surveys.save(tmp_path / "train.npz", parts[0]), tmp_path / "run"

@@ -1,0 +1,90 @@
+"""What each part of `fast` contributes, on validation samples. The same command resumes.
+
+    python experiments/ablation.py --data=munich --workdir=runs/ablation
+
+The default test split is put aside and never looked at. The rest is split again, and each row
+trains without one part.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from absl import app, flags
+
+import csi_jax
+from csi_jax import _files, baselines, metrics
+from csi_jax.cli import options
+from csi_jax.cli.main import reporting
+from csi_jax.report.results import aligned, metres
+
+VIEWS = csi_jax.recipes.FAST.views.split(",")
+
+
+def without(*views: str) -> dict[str, Any]:
+    return {"views": ",".join(view for view in VIEWS if view not in views)}
+
+
+VARIANTS: dict[str, dict[str, Any]] = {
+    "whole": {},
+    "no_beams": without("beams"),
+    "no_covariance": without("covariance"),
+    "no_amplitude": without("amplitude"),
+    "no_gain_or_delay": without("gain", "delay"),
+    "no_view_weights": {"weigh_views": False},
+    "peak_alignment": {"arrival_threshold": 0.99},
+    "no_mixing": {"mixing": 0.0},
+    "no_fading": {"fading": 0.0},
+    "papers_readout": {"readout": "inverse", "neighbours": 4},
+    "bfloat16": {"dtype": "bfloat16"},
+}
+
+
+def define(values: flags.FlagValues) -> None:
+    options.define_data(values)
+    options.define_path(values, "workdir", "Where the runs and the table go.")
+    flags.DEFINE_list("variants", ",".join(VARIANTS), "The rows.", flag_values=values)
+    flags.DEFINE_list("seeds", "0", "Each row is the mean over these.", flag_values=values)
+    options.define_training(values, ["fast"])
+
+
+def run(values: flags.FlagValues) -> None:
+    if not set(values.variants) <= VARIANTS.keys():
+        raise csi_jax.InputError(f"--variants must be some of {','.join(VARIANTS)}")
+    fast, folder = options.chosen_recipes(values, ["fast"])["fast"], _files.local(values.workdir)
+    rest = options.load(values).survey.split()[0]
+    errors: dict[str, list[np.ndarray]] = {name: [] for name in ("cmd", *values.variants)}
+    gaps = []
+    for seed in map(int, values.seeds):
+        train, validation = rest.split(0.2, seed + 1)
+        assert train.position is not None and validation.position is not None
+        hard = metrics.difficulty(train.position[:, :2], validation.position[:, :2])
+        gaps.append(hard["median_distance_to_training"])
+        estimates = {"cmd": baselines.baseline_estimate("cmd", train, validation)}
+        for name in values.variants:
+            recipe = dataclasses.replace(fast, **VARIANTS[name])
+            model = csi_jax.fit(train, recipe, seed=seed, workdir=folder / f"{name}_seed{seed}")
+            estimates[name] = model.locate(validation).position
+        for name, estimate in estimates.items():
+            errors[name].append(metrics.errors(estimate, validation.position))
+
+    rows, cmd = [["variant", "mean", "median", "vs CMD"]], np.nanmean(np.concatenate(errors["cmd"]))
+    for name, parts in errors.items():
+        mean, median = (float(f(np.concatenate(parts))) for f in (np.nanmean, np.nanmedian))
+        rows.append([name, metres(mean), metres(median), f"{mean / cmd:.2f}"])
+    text = (
+        f"{aligned(rows)}\n\nRandom split; the median distance to the nearest training point is"
+        f" {metres(float(np.mean(gaps)))}."
+    )
+    _files.write_text(folder / "ablation.txt", f"{text}\n")
+    print(text)
+
+
+def main(_: list[str]) -> None:
+    with reporting():
+        run(flags.FLAGS)
+
+
+if __name__ == "__main__":
+    define(flags.FLAGS)
+    app.run(main)

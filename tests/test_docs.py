@@ -1,0 +1,46 @@
+"""The manual's Python examples run, its commands parse, and its links lead somewhere."""
+
+import re
+import shlex
+
+import pytest
+from absl import flags
+
+import csi_jax
+from csi_jax.cli import main
+from tests import surveys
+
+PAGES = [surveys.ROOT / "README.md", *sorted(surveys.ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, trained, tmp_path, monkeypatch, capsys):
+    fit = csi_jax.fit
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        csi_jax, "fit", lambda survey, _=None, **given: fit(survey, surveys.FAST, **given)
+    )
+    surveys.save("survey.npz", surveys.field())
+    surveys.save("more.npz", surveys.field(9, seed=1))
+    if "model.jax" in page.read_text():
+        trained("fast").export("model.jax")
+    exec("\n".join(blocks(page, "python")), {})
+    printed = capsys.readouterr().out
+    assert printed
+    assert "nan" not in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_parse_and_links_exist(page):
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        if line.startswith("csi-jax "):
+            _, name, *args = shlex.split(line, comments=True)
+            values = flags.FlagValues()
+            main._COMMANDS[name].define(values)
+            assert values(["csi-jax", *args]) == ["csi-jax"]
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target

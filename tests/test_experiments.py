@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from absl import flags
+
+import csi_jax
+from experiments import ablation, beam_selection, make_survey, sweep, table, trace_survey
+from tests import surveys
+
+PAPER = surveys.flags_for(surveys.PAPER)[1:]
+
+
+def parsed(script, *args):
+    values = flags.FlagValues()
+    script.define(values)
+    values(["script", *map(str, args)])
+    return values
+
+
+@pytest.mark.parametrize(
+    "file", sorted(surveys.ROOT.glob("experiments/flags/*")), ids=lambda f: f.stem
+)
+def test_flag_files_parse(file):
+    script = sweep if file.name.startswith("sweep") else table
+    assert parsed(script, f"--flagfile={file}", "--data=x").workdir.startswith("runs/")
+
+
+def test_the_table_stands_beside_the_published_one_and_resumes(
+    data, tmp_path, capsys, numbers_only
+):
+    given = f"--data={data}", f"--workdir={tmp_path}/t", "--methods=paper,magn", "--seeds=0"
+    values = parsed(table, *given, "--test_fractions=0.1", *PAPER)
+    table.run(values, "command")
+    first = capsys.readouterr()
+    assert first.out.splitlines()[2].split()[-2:] == ["35.2", "56.6"]
+    figures = {file.name for file in (tmp_path / "t" / "figures").glob("*.pdf")}
+    assert figures == {"survey.pdf", "positions.pdf", "error_cdf.pdf"}
+    table.run(values, "command")
+    second = capsys.readouterr()
+    assert (second.out, "training:" in first.err, "training:" in second.err) == (
+        first.out,
+        True,
+        False,
+    )
+
+
+def test_the_table_averages_seeds(data, tmp_path, capsys, numbers_only, monkeypatch):
+    monkeypatch.setattr(table, "save_figures", lambda *_: None)
+    table.run(parsed(table, f"--data={data}", f"--workdir={tmp_path}/t", "--methods=cmd"), "")
+    rows = capsys.readouterr().out.splitlines()
+    assert ["±" in row for row in rows[1:5]] == [True, False, True, False]
+    assert len(list((tmp_path / "t").glob("test*_seed*"))) == 6
+
+
+def test_the_sweep(data, tmp_path, capsys):
+    sweep.run(parsed(sweep, f"--data={data}", f"--workdir={tmp_path}/s", "--sizes=1x1,4x8", *PAPER))
+    assert [row[:4] for row in capsys.readouterr().out.splitlines()[1:3]] == ["1, 1", "4, 8"]
+    assert (tmp_path / "s" / "figures" / "sweep_cdf.png").exists()
+
+
+def test_the_ablation(data, tmp_path, capsys):
+    given = f"--data={data}", f"--workdir={tmp_path}/a", "--variants=papers_readout"
+    ablation.run(parsed(ablation, *given, *surveys.flags_for(surveys.FAST)[1:]))
+    rows = [row.split() for row in capsys.readouterr().out.splitlines()[1:3]]
+    assert [row[0] for row in rows] == ["cmd", "papers_readout"]
+    assert float(rows[1][1]) < 15
+
+
+def test_beam_selection_learns():
+    before, after = beam_selection.accuracies(steps=150, seed=0)
+    assert after > max(before, 0.6)
+
+
+def test_the_tracer_keeps_the_strongest_paths():
+    gain, delay = trace_survey.strongest(np.array([1e-5, 0, 3e-5j]), np.array([1.0, 2, 3]))
+    assert (len(gain), delay[:3].tolist()) == (32, [3, 1, 0])
+    assert trace_survey.strongest(np.array([1e-9]), np.array([1.0])) is None
+
+
+def test_the_wifi_survey(tmp_path):
+    make_survey.write("wifi", tmp_path / "wifi")
+    survey = csi_jax.load_survey(tmp_path / "wifi")
+    assert (survey.csi.shape, len(np.unique(survey.position, axis=0))) == ((5400, 3, 30), 180)
