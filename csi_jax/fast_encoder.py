@@ -59,7 +59,7 @@ class FastEncoder(nnx.Module):
         rngs: nnx.Rngs,
     ) -> None:
         self.views = tuple(views)
-        self.beams = nnx.Param(jnp.zeros((2, antennas, beams)))
+        self.beams = Fixed(jnp.zeros((2, antennas, beams)))
         self.basis = Fixed(jnp.zeros((2, antennas, rank)))
         self.centre = Fixed(jnp.zeros(inputs))
         self.spread = Fixed(jnp.ones(inputs))

@@ -12,8 +12,12 @@ def covariance_image(csi: ArrayLike) -> Array:
     h = jnp.asarray(csi)
     if h.ndim < 2:
         raise ValueError(f"CSI must be [..., antennas, subcarriers], not {h.shape}")
-    c = jnp.matmul(h, h.conj().swapaxes(-1, -2), precision="highest")
-    return jnp.triu(c.real) + jnp.tril(c.imag, -1)
+    antennas = h.shape[-2]
+    parts = jnp.concatenate([h.real, h.imag], axis=-2)  # a real product is quicker on a CPU
+    gram = jnp.matmul(parts, parts.swapaxes(-1, -2), precision="highest")
+    real = gram[..., :antennas, :antennas] + gram[..., antennas:, antennas:]
+    imag = gram[..., antennas:, :antennas] - gram[..., :antennas, antennas:]
+    return jnp.triu(real) + jnp.tril(imag, -1)
 
 
 def unit_covariance(csi: Array) -> Array:

@@ -58,7 +58,7 @@ _FIELDS: dict[str, tuple[_Rule, str]] = {
     "weigh_views": (_SWITCH, "Weigh each view by how alike it is at neighbouring points."),
     "taps": (_COUNT, "Most delay taps kept."),
     "arrival_threshold": (_SHARE, "Share of the peak power at which the first path has arrived."),
-    "beams": (_COUNT, "Learned beams."),
+    "beams": (_COUNT, "Beams, aimed at training samples that differ most."),
     "covariance_rank": (_COUNT, "Most antenna directions in the covariance view."),
     "mixing": (_SHARE, "Largest share of a neighbour mixed into a sample."),
     "fading": (_AMOUNT, "Spread of the random gain put on each tap in training."),
@@ -114,7 +114,7 @@ class Fast(Recipe):
     beams: int = 48
     covariance_rank: int | None = None
     mixing: float = 0.5
-    fading: float = 0.4
+    fading: float = 0.35
     label_width: float = 0.5
     warmup_steps: int = 100
     readout: str = "kernel"

@@ -8,14 +8,14 @@ import numpy as np
 from csi_jax.data import limits
 
 _IN_MEMORY_BYTES = 1 << 27
-_CHUNK_BYTES = 1 << 25
+_CHUNK_BYTES = 1 << 22  # small enough that the work on a chunk stays in the cache
 _CHUNK_SAMPLES = 256
 
 
-def chunk_size(shape: tuple[int, ...]) -> int:
+def chunk_size(shape: tuple[int, ...], limit: int = _CHUNK_BYTES) -> int:
     """How many samples of CSI with this shape to handle at a time: a power of two."""
     antennas, subcarriers = shape[-2:]
-    fit = _CHUNK_BYTES // (8 * antennas * max(subcarriers, antennas))
+    fit = limit // (8 * antennas * max(subcarriers, antennas))
     return min(1 << max(fit, 1).bit_length() - 1, _CHUNK_SAMPLES)
 
 

@@ -19,6 +19,7 @@ _NUMBER = re.compile(r"[-+]?(\d+([.,'’ ]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 could be either
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _UNIT = re.compile(r"\s*[(\[].*|[\s_/]+(in )?(m|met(er|re)s?|deg(rees)?)$")
+_UNIT_CELL = re.compile(r"[(\[]?([cmk]?m|met(er|re)s?|deg(rees)?|°|-)[)\]]?", re.IGNORECASE)
 Row = tuple[int, list[str]]  # the line's number and its cells
 
 
@@ -32,6 +33,12 @@ def read(path: Path, key: str | None) -> Positions:
     except csv.Error as error:
         raise InputError(f"is not CSV ({error})") from error
     header, columns, degrees, rows = _columns(rows, key)
+    if (
+        header
+        and rows
+        and all(_UNIT_CELL.fullmatch(rows[0][1][at]) for at in columns[:2] if at < len(rows[0][1]))
+    ):
+        rows = rows[1:]
     if not rows:
         raise InputError("has no rows of positions")
     width = len(header) or _width(rows[0][1])
@@ -108,7 +115,7 @@ def _columns(rows: list[Row], key: str | None) -> tuple[list[str], list[int], bo
         if found is not None:
             return cells, *found, [row for row in rows[at + 1 :] if row[1] != cells]
     if first == len(rows):
-        raise InputError("has no rows of positions")
+        raise InputError("has no rows with two numbers, as positions need")
     width, above = _width(rows[first][1]), rows[first - 1][1] if first else []
     named = sum(map(bool, above)) >= width
     if key is not None or width > 3 or (named and width == 3):

@@ -12,7 +12,7 @@ from csi_jax.data import lazy
 from csi_jax.data.survey import Survey
 from csi_jax.errors import InputError
 
-_PROBE_SAMPLES = 256
+_PROBE_BYTES = 1 << 27
 
 
 class Chunk(NamedTuple):
@@ -60,7 +60,7 @@ def probe(survey: Survey) -> np.ndarray:
     """A few usable samples from all over the survey."""
     if len(survey) == 0:
         raise InputError("the survey has no samples")
-    count = min(_PROBE_SAMPLES, 4 * lazy.chunk_size(survey.csi.shape))
+    count = lazy.chunk_size(survey.csi.shape, _PROBE_BYTES)
     stride = -(-len(survey) // count)
     for offset in range(stride):
         csi, usable = clean(survey.csi[offset::stride])

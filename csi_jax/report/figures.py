@@ -193,7 +193,8 @@ class _Map:
 def _panels(count: int, columns: int = 1, height: float = _PANEL[1]) -> tuple[Figure, list[Axes]]:
     rows = -(-count // columns)
     width = _PANEL[0] * (0.8 * columns + 0.2)
-    figure = Figure(figsize=(width, height * (0.85 * rows + 0.15)), layout="constrained")
+    figure = Figure(figsize=(width, height * (0.85 * rows + 0.15)))
+    figure.set_layout_engine("constrained", h_pad=0.08)
     return figure, [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
 
 

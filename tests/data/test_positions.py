@@ -18,6 +18,7 @@ SHEETS = {
     "quoted commas": b'x,y\n"1,5","-2,25"\n"1234,5","0,125"\n',
     "thousands": b'sep=,\nx_m,y_m\n1.5,-2.25\n"1,234.5",0.125\n',
     "savetxt": b"# x y\n1.5e+00  -2.25\n 1.2345e+03 .125\n",
+    "units row": b"x,y\n[m],-\n1.5,-2.25\n1234.5,0.125\n",
     "pandas": b",x,y,z\n0,1.5,-2.25,\n1,1234.5,0.125,\n",
 }
 
