@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from flax import nnx
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from csi_jax.channel import Signature
@@ -27,14 +27,14 @@ def view(name: str, channel: Signature, beams: Array, basis: Array) -> Array:
     taps = channel.taps
     count, length, _ = taps.shape
     if name == "covariance":
-        real, imag = jnp.split(_steer(taps, basis), 2, axis=-1)
+        real, imag = _steer(taps, basis)
         left = jnp.concatenate([real, imag], axis=1)
         right = jnp.concatenate([real - imag, imag + real], axis=1)
         # Re C is symmetric and Im C antisymmetric, so their sum holds both.
         both = jnp.einsum("nta,ntb->nab", left, right, precision="highest")
         return unit_length(both.reshape(count, basis.shape[-1] ** 2))
     level = (taps**2).sum(axis=(1, 2), keepdims=True) * 2 / (length * taps.shape[2])
-    real, imag = jnp.split(_steer(taps, beams), 2, axis=-1)
+    real, imag = _steer(taps, beams)
     strength = real**2 + imag**2
     if length > _POOL_ABOVE and length % 2 == 0:
         strength = (strength[:, ::2] + strength[:, 1::2]) / 2
@@ -59,7 +59,7 @@ class FastEncoder(nnx.Module):
         rngs: nnx.Rngs,
     ) -> None:
         self.views = tuple(views)
-        self.beams = Fixed(jnp.zeros((2, antennas, beams)))
+        self.beams = nnx.Param(jnp.zeros((2, antennas, beams)))
         self.basis = Fixed(jnp.zeros((2, antennas, rank)))
         self.centre = Fixed(jnp.zeros(inputs))
         self.spread = Fixed(jnp.ones(inputs))
@@ -78,7 +78,13 @@ class FastEncoder(nnx.Module):
         return unit_length(self.output(x).astype(jnp.float32))
 
 
-def _steer(taps: Array, directions: Array) -> Array:
-    """The complex product of taps [n, t, 2a] and directions [2, a, k], as [n, t, 2k]."""
+def _steer(taps: Array, directions: Array) -> list[Array]:
+    """The real and imaginary parts [n, t, k] of taps [n, t, 2a] times directions [2, a, k]."""
     real, imag = directions
-    return jnp.matmul(taps, jnp.block([[real, imag], [-imag, real]]), precision="highest")
+    flat = lax.collapse(taps, 0, 2)  # as plain matrices, the gradient needs no transposed copy
+    return [
+        jnp.matmul(flat, jnp.concatenate(rows), precision="highest").reshape(
+            *taps.shape[:2], real.shape[1]
+        )
+        for rows in ((real, -imag), (imag, real))
+    ]

@@ -38,7 +38,7 @@ def _one_of(*choices: str) -> _Rule:
 
 
 _FIELDS: dict[str, tuple[_Rule, str]] = {
-    "epochs": (_COUNT, "Passes over the samples. fast sets it from their number."),
+    "epochs": (_COUNT, "Passes over the samples. fast sets it from the number of positions."),
     "batch_size": (_COUNT, "Anchors per step, over all devices."),
     "learning_rate": (_POSITIVE, "Adam's highest rate."),
     "weight_decay": (_AMOUNT, "Added to the gradient in paper and direct; decoupled in fast."),
@@ -58,7 +58,7 @@ _FIELDS: dict[str, tuple[_Rule, str]] = {
     "weigh_views": (_SWITCH, "Weigh each view by how alike it is at neighbouring points."),
     "taps": (_COUNT, "Most delay taps kept."),
     "arrival_threshold": (_SHARE, "Share of the peak power at which the first path has arrived."),
-    "beams": (_COUNT, "Beams, aimed at training samples that differ most."),
+    "beams": (_COUNT, "Learned beams."),
     "covariance_rank": (_COUNT, "Most antenna directions in the covariance view."),
     "mixing": (_SHARE, "Largest share of a neighbour mixed into a sample."),
     "fading": (_AMOUNT, "Spread of the random gain put on each tap in training."),
@@ -101,10 +101,10 @@ class Fast(Recipe):
     epochs: int | None = None
     batch_size: int = 128
     learning_rate: float = 2e-3
-    weight_decay: float = 0.1
+    weight_decay: float = 0.05
     hidden_size: int = 256
     embedding_size: int = 32
-    temperature: float = 0.1
+    temperature: float = 0.08
     positives: int = 8
     neighbours: int = 32
     views: str = ",".join(_VIEWS)

@@ -18,7 +18,7 @@ R = TypeVar("R", bound=Recipe, covariant=True)
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Facts about the CSI, found from the training samples and stored in the model."""
+    """Facts found from the training samples and stored in the model."""
 
     antennas: int
     subcarriers: int
@@ -26,6 +26,7 @@ class Layout:
     unit: float = 1.0  # CSI is divided by this first
     taps: int = 0
     views: tuple[str, ...] = ()
+    positions: int = 0  # how many distinct ones the encoder saw
 
 
 class Labels(NamedTuple):

@@ -21,7 +21,8 @@ from csi_jax.readout import Readout
 from csi_jax.recipes import Fast
 from csi_jax.sampling import nearest_positives
 
-_EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 70, 1000, 20_000
+_VISITS, _MOST_STEPS = 80, 20_000
+_FEWEST_STEPS, _USUAL_STEPS = 250, 1000
 _DENSE_SURVEY = 10_000  # beyond this many positions, neighbourhoods stop shrinking
 _START_SAMPLES = 1024
 _FEWEST_TAPS = 12
@@ -93,7 +94,7 @@ class FastMethod(Method[Fast]):
             for at in (rows, near)
         )
         views, values = fast_start.starting_values(self.recipe, self._rank(), own, other)
-        method = self.with_layout(views=views)
+        method = self.with_layout(views=views, positions=len(np.unique(data.position, axis=0)))
         encoder = method.encoder(nnx.Rngs(seed))
         for name, value in values.items():
             getattr(encoder, name)[...] = value.astype(np.float32)
@@ -133,7 +134,10 @@ class FastMethod(Method[Fast]):
         return Readout(form, self.recipe.neighbours, width=self.recipe.temperature, ridge=0.3)
 
     def epochs(self, steps_per_epoch: int) -> int:
-        steps = min(max(_EPOCHS * steps_per_epoch, _FEWEST_STEPS), _MOST_STEPS)
+        """Length follows the positions: more passes over a few spots' packets only memorise."""
+        spots = self.layout.positions
+        fewest = min(max(2 * spots, _FEWEST_STEPS), _USUAL_STEPS)
+        steps = min(max(_VISITS * spots // self.recipe.batch_size, fewest), _MOST_STEPS)
         return self.recipe.epochs or -(-steps // steps_per_epoch)
 
     def _rank(self) -> int:
