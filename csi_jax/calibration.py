@@ -8,10 +8,11 @@ import math
 import jax
 import numpy as np
 
+from csi_jax import inference
 from csi_jax import readout as reading
 from csi_jax.data import splits
 from csi_jax.metrics import errors
-from csi_jax.readout import Index, Radius, Readout
+from csi_jax.readout import Found, Index, Radius, Readout
 
 _log = logging.getLogger(__name__)
 _COVERAGE = 0.9
@@ -22,6 +23,7 @@ _RIDGES = (0.01, 0.03, 0.1, 0.3, 3.0)
 _SLOPES = np.array(list(itertools.product(np.linspace(0, 1.4, 8), np.linspace(0, 2, 9))))
 _USUAL_SLOPES = np.array([0.8, 0.25])
 _FOLDS = 5
+_RETURN_WEIGHT = 0.5
 _find = jax.jit(reading.find, static_argnums=2)
 _estimate = jax.jit(reading.estimate, static_argnums=(1, 2))
 
@@ -41,24 +43,32 @@ def hold_out(
     wanted = max(fraction * spots, min(_WANTED, 2 * fraction * spots), _FEWEST + 1)
     if split == "random":
         wanted = min(wanted, _MOST)
-    return splits.held_out(position, group, min(wanted / spots, 0.5), seed + 1, split)
+    held = splits.held_out(position, group, min(wanted / spots, 0.5), seed + 1, split)
+    return held if held.mean() <= 0.5 else ~held  # one large group can be most of the survey
 
 
 def calibrate(readout: Readout, index: Index, held: Index) -> tuple[Readout, float]:
     """The read-out fitted to locating `held` in `index`, and its mean error there."""
-    thin = slice(None, None, -(-len(held.positions) // _MOST_SAMPLES))
-    truth, found = held.positions[thin], _find(index, held.embeddings[thin], readout.neighbours)
+    held = Index(*(part[:: -(-len(part) // _MOST_SAMPLES)] for part in held))
+    truth, spot = held.positions, splits.number(held.positions)
+    trials = [(1.0, _find(index, held.embeddings, readout.neighbours))]
+    if readout.form in reading.KERNEL_FORMS and spot.max() + 1 < len(spot):
+        # Where spots are measured repeatedly, a return to one should not be blurred either.
+        everything = inference.join(index, inference.make_index(readout, *held))
+        trials.append((_RETURN_WEIGHT, _find(everything, held.embeddings, readout.neighbours)))
 
-    def located(choice: Readout) -> np.ndarray:
+    def located(choice: Readout, found: Found) -> np.ndarray:
         position = _estimate(found, choice.form, choice.neighbours, choice.width, choice.ridge)
-        return np.asarray(position, np.float64)
+        return np.asarray(position)
 
-    readout = min(_kernels(readout), key=lambda choice: errors(located(choice), truth).mean())
-    position = located(readout)
-    error = errors(position, truth)
+    def cost(choice: Readout) -> float:
+        return sum(weight * errors(located(choice, at), truth).mean() for weight, at in trials)
+
+    readout, found = min(_kernels(readout), key=cost), trials[0][1]
+    position = located(readout, found)
     signs = np.asarray(jax.jit(reading.doubt)(found, position), np.float64)
-    radius = fit_radius(signs, error, splits.number(truth))
-    return dataclasses.replace(readout, radius=radius), float(error.mean())
+    error = errors(position, truth)
+    return dataclasses.replace(readout, radius=fit_radius(signs, error, spot)), float(error.mean())
 
 
 def fit_radius(signs: np.ndarray, error: np.ndarray, spot: np.ndarray) -> Radius:

@@ -10,6 +10,7 @@ from csi_jax.data import limits
 _IN_MEMORY_BYTES = 1 << 27
 _CHUNK_BYTES = 1 << 22  # small enough that the work on a chunk stays in the cache
 _CHUNK_SAMPLES = 256
+_CHUNKS_PER_READ = 8
 
 
 def chunk_size(shape: tuple[int, ...], limit: int = _CHUNK_BYTES) -> int:
@@ -17,6 +18,11 @@ def chunk_size(shape: tuple[int, ...], limit: int = _CHUNK_BYTES) -> int:
     antennas, subcarriers = shape[-2:]
     fit = limit // (8 * antennas * max(subcarriers, antennas))
     return min(1 << max(fit, 1).bit_length() - 1, _CHUNK_SAMPLES)
+
+
+def read_size(shape: tuple[int, ...]) -> int:
+    """How many samples to read at a time: several chunks, as some layouts make each read slow."""
+    return _CHUNKS_PER_READ * chunk_size(shape)
 
 
 class LazyCsi:
@@ -57,7 +63,7 @@ class LazyCsi:
         if (np.diff(rows) <= 0).any():
             distinct, back = np.unique(rows, return_inverse=True)
             return self._rows(distinct)[back]
-        size = chunk_size(self.shape)
+        size = read_size(self.shape)
         if 0 < len(rows) <= size:
             return np.ascontiguousarray(self._read(rows), self.dtype)
         found = np.empty((len(rows), *self.shape[1:]), self.dtype)

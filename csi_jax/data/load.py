@@ -94,7 +94,10 @@ def _parts(
         samples = len(separate.values)
         hints = dataclasses.replace(hints, labelled=False, position_key=None, samples=samples)
     if all(map(leuven.is_sample, files)) and hints.axes is None:
-        return {files[0].parent: leuven.read(files, hints)}, separate
+        homes: dict[Path, list[Path]] = {}
+        for file in files:
+            homes.setdefault(file.parent, []).append(file)
+        return _alike({home: leuven.read(own, hints) for home, own in homes.items()}), separate
     parts, others = {}, {}
     for file in files:
         with sniff.reading(file):
@@ -146,7 +149,7 @@ def _alike(parts: dict[Path, Part]) -> dict[Path, Part]:
                 f"{file}: its (antennas, subcarriers) are {part.csi.shape[1:]}, but those of"
                 f" {first_file} are {first.csi.shape[1:]}: give files of one receiver"
             )
-        twin = twins.setdefault(file.with_suffix(""), file)
+        twin = twins.setdefault(file.parent / file.stem, file)
         if twin != file and np.array_equal(part.csi[:1], parts[twin].csi[:1]):
             _log.warning("%s repeats %s in another format and is passed over.", file, twin.name)
         else:

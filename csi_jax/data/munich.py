@@ -9,6 +9,7 @@ import hashlib
 import json
 import logging
 import os
+import shutil
 from pathlib import Path
 
 import filelock
@@ -45,6 +46,8 @@ def cached() -> Path:
     with filelock.FileLock(home / f"{NAME}.lock"):
         if not stamp.is_file() or stamp.read_text() != state():
             _log.info("Making the simulated Munich survey (2 GB) in %s.", folder)
+            for unfinished in home.glob(f".{NAME}.*.partial"):
+                shutil.rmtree(unfinished, ignore_errors=True)
             with _files.whole(folder) as draft:
                 write(draft)
             _files.write_text(stamp, state())

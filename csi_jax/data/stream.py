@@ -26,24 +26,25 @@ class Chunk(NamedTuple):
 def chunks(
     survey: Survey, label: str, watch: Callable[[memoryview], None] | None = None
 ) -> Iterator[Chunk]:
-    """Every sample in order. The next chunk is read, and shown to `watch`, in the background."""
-    size = lazy.chunk_size(survey.csi.shape)
+    """Every sample in order. Those to come are read, and shown to `watch`, in the background."""
+    size, span = lazy.chunk_size(survey.csi.shape), lazy.read_size(survey.csi.shape)
 
-    def read(start: int) -> Chunk:
-        rows = slice(start, min(start + size, len(survey)))
-        csi, usable = clean(survey.csi[rows])
+    def read(start: int) -> tuple[np.ndarray, np.ndarray]:
+        csi, usable = clean(survey.csi[start : start + span])
         if watch is not None and len(csi):
             watch(csi.data)
-        return Chunk(rows, csi, usable)
+        return csi, usable
 
     with ThreadPoolExecutor(1) as pool, _progress.bar(label, len(survey), "sample") as progress:
         coming = pool.submit(read, 0)
-        for start in range(0, len(survey), size):
-            chunk = coming.result()
-            if start + size < len(survey):
-                coming = pool.submit(read, start + size)
-            yield chunk
-            progress.update(len(chunk.csi))
+        for start in range(0, len(survey), span):
+            csi, usable = coming.result()
+            if start + span < len(survey):
+                coming = pool.submit(read, start + span)
+            for at in range(0, len(csi), size):
+                end = min(at + size, len(csi))
+                yield Chunk(slice(start + at, start + end), csi[at:end], usable[at:end])
+            progress.update(len(csi))
 
 
 def clean(csi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from csi_jax.training.checkpoints import Checkpoints
 
 _log = logging.getLogger(__name__)
-_SHORT_RUN, _LONG_RUN, _RUN_STEPS = 2.0, 18.0, 12
+_SHORT_RUN, _LONG_RUN, _RUN_STEPS = 2.0, 18.0, 12  # seconds, seconds, steps
+_EPOCH_SAVE_SECONDS = 10.0  # the end of an epoch is saved, but no more often than this
 
 
 def train(
@@ -48,9 +49,11 @@ def train(
             step, now = step + count, time.monotonic()
             progress.set_postfix(loss=f"{mean_losses(plan, state)[-1]:.4g}", refresh=False)
             progress.update(count)
+            ended_epoch = step % plan.steps_per_epoch < count
+            patience = min(save_seconds, _EPOCH_SAVE_SECONDS) if ended_epoch else save_seconds
             wishes = devices.from_all_hosts(
                 _next_count(count, now - began, save_seconds),
-                now - saved_at >= save_seconds,
+                now - saved_at >= patience,
                 stop.is_set(),
             )
             count, due, stopping = int(wishes[0, 0]), wishes[:, 1].any(), wishes[:, 2].any()

@@ -24,7 +24,7 @@ POSITION = np.random.default_rng(0).uniform(0, 9, (11, 3))
 def test_every_layout_gives_the_same_survey(layout, streamed, tmp_path, monkeypatch):
     if streamed:
         monkeypatch.setattr(lazy, "_IN_MEMORY_BYTES", 0)
-        monkeypatch.setattr(lazy, "_CHUNK_SAMPLES", 4)
+        monkeypatch.setattr(lazy, "_CHUNK_SAMPLES", 1)
         monkeypatch.setattr(npy, "_PIECE_BYTES", 100)
         monkeypatch.setattr(stored, "WINDOW_BYTES", 1000)
     survey = load_survey(writers.LAYOUTS[layout](tmp_path, CSI, POSITION))
@@ -75,6 +75,13 @@ def test_case_23_leuven_rows_are_file_numbers(tmp_path):
     (tmp_path / "user_positions.npy").unlink()
     with pytest.raises(InputError, match="user_positions.npy or labels.npy"):
         csi_jax.fit(load_survey(tmp_path))
+
+
+def test_two_leuven_scenarios_keep_their_own_positions(tmp_path):
+    for name, rows in (("a", slice(0, 4)), ("b", slice(4, 11))):
+        (tmp_path / name).mkdir()
+        writers.leuven(tmp_path / name, CSI[rows], POSITION[rows])
+    np.testing.assert_allclose(load_survey([tmp_path / "a", tmp_path / "b"]).position, POSITION)
 
 
 def test_case_25_a_missing_element_is_no_antenna(tmp_path):

@@ -76,6 +76,12 @@ def test_case_17_wifi_is_located_at_spots_never_seen():
     assert surveys.errors(model, test).mean() < min(cmd.mean(), 0.4 * centre_error(train, test))
 
 
+def test_a_return_to_a_surveyed_spot_is_not_blurred():
+    survey = surveys.wifi(11)
+    again = np.arange(len(survey)) % 11 == 0
+    assert np.median(surveys.errors(csi_jax.fit(survey[~again], FAST), survey[again])) < 1
+
+
 def test_case_18_a_small_room_gets_a_threshold_that_works(parts):
     room = Survey(parts[0].csi, parts[0].position * 0.03)
     with pytest.raises(InputError, match=r"--negative_distance=0\.\d+$") as caught:
