@@ -1,6 +1,7 @@
 """Fitting the read-out and its radius on samples that the encoder never saw."""
 
 import dataclasses
+import functools
 import itertools
 import logging
 import math
@@ -19,13 +20,12 @@ _COVERAGE = 0.9
 _FEWEST, _WANTED, _MOST = 9, 50, 1000  # held-out positions; nine are the least for 90%
 _MOST_SAMPLES = 4096
 _WIDTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 2.0)
-_RIDGES = (0.01, 0.03, 0.1, 0.3, 3.0)
+_RIDGES = (0.003, 0.02, 0.1, 0.5, 3.0)
 _SLOPES = np.array(list(itertools.product(np.linspace(0, 1.4, 8), np.linspace(0, 2, 9))))
 _USUAL_SLOPES = np.array([0.8, 0.25])
 _FOLDS = 5
 _RETURN_WEIGHT = 0.5
-_find = jax.jit(reading.find, static_argnums=2)
-_estimate = jax.jit(reading.estimate, static_argnums=(1, 2))
+_find = jax.jit(reading.find, static_argnums=0)
 
 
 def hold_out(
@@ -47,19 +47,21 @@ def hold_out(
     return held if held.mean() <= 0.5 else ~held  # one large group can be most of the survey
 
 
-def calibrate(readout: Readout, index: Index, held: Index) -> tuple[Readout, float]:
-    """The read-out fitted to locating `held` in `index`, and its mean error there."""
+def calibrate(readout: Readout, known: Index, held: Index) -> tuple[Readout, float]:
+    """The read-out fitted to locating the `held` samples among the `known`, and its mean error."""
+    readout = dataclasses.replace(readout, detail=readout.form in reading.KERNEL_FORMS)
+    index = inference.make_index(readout, *known)
     held = Index(*(part[:: -(-len(part) // _MOST_SAMPLES)] for part in held))
     truth, spot = held.positions, splits.number(held.positions)
-    trials = [(1.0, _find(index, held.embeddings, readout.neighbours))]
+    trials = [(1.0, _find(readout, index, held.embeddings))]
     if readout.form in reading.KERNEL_FORMS and spot.max() + 1 < len(spot):
         # Where spots are measured repeatedly, a return to one should not be blurred either.
         everything = inference.join(index, inference.make_index(readout, *held))
-        trials.append((_RETURN_WEIGHT, _find(everything, held.embeddings, readout.neighbours)))
+        trials.append((_RETURN_WEIGHT, _find(readout, everything, held.embeddings)))
 
     def located(choice: Readout, found: Found) -> np.ndarray:
-        position = _estimate(found, choice.form, choice.neighbours, choice.width, choice.ridge)
-        return np.asarray(position)
+        shape = dataclasses.replace(choice, width=0.0, ridge=0.0)
+        return np.asarray(_estimate(shape, found, choice.width, choice.ridge))
 
     def cost(choice: Readout) -> float:
         return sum(weight * errors(located(choice, at), truth).mean() for weight, at in trials)
@@ -104,5 +106,14 @@ def _kernels(readout: Readout) -> list[Readout]:
     """The read-outs to choose among."""
     if readout.form not in reading.KERNEL_FORMS:
         return [readout]
-    grid = itertools.product(reading.KERNEL_FORMS, _WIDTHS, _RIDGES)
-    return [Readout(form, readout.neighbours, width, ridge) for form, width, ridge in grid]
+    grid = itertools.product(reading.KERNEL_FORMS, _WIDTHS, _RIDGES, (False, True))
+    return [
+        dataclasses.replace(readout, form=form, width=width, ridge=ridge, detail=detail)
+        for form, width, ridge, detail in grid
+    ]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _estimate(shape: Readout, found: Found, width: float, ridge: float) -> jax.Array:
+    """One compilation serves every width and ridge."""
+    return reading.estimate(dataclasses.replace(shape, width=width, ridge=ridge), found)

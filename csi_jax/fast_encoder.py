@@ -14,6 +14,7 @@ from csi_jax.features import unit_length
 _BEAM_FLOOR = 0.1  # of the mean power in a beam and tap
 _POOL_ABOVE = 16  # with more taps than this, the powers of each two are added
 _CLIP = 6.0
+_DETAIL_SIZE = 256
 
 
 class Fixed(nnx.Variable):
@@ -61,6 +62,7 @@ class FastEncoder(nnx.Module):
         self.views = tuple(views)
         self.beams = nnx.Param(jnp.zeros((2, antennas, beams)))
         self.basis = Fixed(jnp.zeros((2, antennas, rank)))
+        self.sketch = Fixed(jnp.zeros((rank**2, detail_size(rank))))
         self.centre = Fixed(jnp.zeros(inputs))
         self.spread = Fixed(jnp.ones(inputs))
         self.weight = Fixed(jnp.ones(inputs))
@@ -70,12 +72,21 @@ class FastEncoder(nnx.Module):
 
     def __call__(self, channel: Signature) -> Array:
         """Embed channels."""
-        channel = jax.tree.map(lambda part: part.astype(jnp.float32), channel)
         parts = [view(name, channel, self.beams[...], self.basis[...]) for name in self.views]
         x = (jnp.concatenate(parts, axis=1) - self.centre[...]) / self.spread[...]
         x = jnp.clip(x, -_CLIP, _CLIP) * self.weight[...]
         x = jax.nn.gelu(self.second(jax.nn.gelu(self.first(x))))
         return unit_length(self.output(x).astype(jnp.float32))
+
+    def detail(self, channel: Signature) -> Array:
+        """A short linear sketch of the covariance. Untrained, it keeps what an embedding drops."""
+        covariance = view("covariance", channel, self.beams[...], self.basis[...])
+        return jnp.matmul(covariance, self.sketch[...], precision="highest")
+
+
+def detail_size(rank: int) -> int:
+    """The length of the sketch of a covariance of this rank."""
+    return min(rank**2, _DETAIL_SIZE)
 
 
 def _steer(taps: Array, directions: Array) -> list[Array]:

@@ -36,8 +36,8 @@ def features_of(method: Method, csi: Array) -> Any:
 
 @functools.partial(jax.jit, static_argnums=0)
 def encode(method: Method, weights: dict[str, Any], features: Any) -> Array:
-    """Embeddings [n, d] of features."""
-    return method.restore(weights)(features)
+    """Embeddings [n, d] of features, followed by any detail."""
+    return method.describe(method.restore(weights), features)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -61,13 +61,15 @@ def locate(
 
 def make_index(readout: Readout, embeddings: np.ndarray, positions: np.ndarray) -> Index:
     """Surveyed points for a read-out. A kernel gets one per position, so repeats cannot fill it."""
-    positions = positions.astype(np.float32)
+    embeddings, positions = readout.used(embeddings), positions.astype(np.float32)
     if readout.form not in KERNEL_FORMS:
-        return Index(embeddings, positions)
+        return Index(np.ascontiguousarray(embeddings), positions)
     spot = splits.number(positions)
     total = np.zeros((spot.max() + 1, embeddings.shape[1]), np.float32)
     np.add.at(total, spot, embeddings)
-    total /= np.maximum(np.linalg.norm(total, axis=1, keepdims=True), 1e-12)
+    total /= np.bincount(spot)[:, None]
+    head = total[:, : readout.size]
+    head /= np.maximum(np.linalg.norm(head, axis=1, keepdims=True), 1e-12)
     return Index(total, positions[np.unique(spot, return_index=True)[1]])
 
 

@@ -63,15 +63,15 @@ class Positioner:
 
     def embed(self, csi: Survey | ArrayLike) -> np.ndarray:
         """Embeddings [samples, size], NaN where a sample is unusable."""
-        parts = self._run(self._embed, csi)
-        return np.concatenate([np.where(usable, z, np.nan) for z, usable in parts])
+        return self._vectors(csi, self._fitted.readout.size)
 
     def extend(self, survey: Survey) -> "Positioner":
         """A new model that also knows this survey's points. The encoder and the radius stay."""
         fitted = self._fitted
         if fitted.readout.form == "direct":
             raise InputError("a direct model uses no surveyed points: train it again instead")
-        position, z = self._truth(survey) - fitted.origin, self.embed(survey)
+        position = self._truth(survey) - fitted.origin
+        z = self._vectors(survey, fitted.index.embeddings.shape[1])
         rows = labelled_rows(position, np.isfinite(z).all(axis=1), "the extension")
         added = inference.make_index(fitted.readout, z[rows], position[rows])
         cmd = None
@@ -104,6 +104,10 @@ class Positioner:
 
     def _embed(self, csi: np.ndarray) -> Any:
         return inference.embed(self._fitted.method, self._on_device[0], csi)
+
+    def _vectors(self, csi: Survey | ArrayLike, size: int) -> np.ndarray:
+        parts = self._run(self._embed, csi)
+        return np.concatenate([np.where(usable, z[:, :size], np.nan) for z, usable in parts])
 
     def _estimates(self, survey: Survey) -> Iterator[Estimate]:
         """`locate`, a chunk at a time."""

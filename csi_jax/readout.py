@@ -15,19 +15,19 @@ _MEDIAN_STEPS = 16
 
 
 class Index(NamedTuple):
-    """The surveyed points: embeddings [n, d], and positions [n, 2 or 3] from the origin."""
+    """The surveyed points: embeddings with any detail [n, d], and positions from the origin."""
 
     embeddings: Any
     positions: Any
 
 
 class Found(NamedTuple):
-    """Each query's neighbours, nearest first: distances [q, k] and positions [q, k, 2 or 3]."""
+    """Each query's k neighbours, nearest first."""
 
-    embeddings: Array  # of the queries
-    distance: Array
-    references: Array  # the neighbours' embeddings
-    positions: Array
+    embeddings: Array  # [q, d], of the queries
+    distance: Array  # [q, k]
+    offsets: Array  # [q, k, d], from the query's embedding and detail to each neighbour's
+    positions: Array  # [q, k, 2 or 3]
 
 
 class Radius(NamedTuple):
@@ -43,33 +43,44 @@ class Readout:
     """How neighbours become an estimate. Static under jit.
 
     `form` is "inverse" (the paper's weighted mean), "direct" (the embedding is the position), or
-    the "mean" or geometric "median" under a kernel with a `width` and a `ridge`.
+    the "mean" or geometric "median" under a kernel with a `width` and a `ridge`. Neighbours are
+    found by a vector's first `size` entries, the embedding. With `detail`, a kernel form
+    interpolates among them by the remaining entries.
     """
 
     form: str
     neighbours: int
-    width: float = 0.0
-    ridge: float = 0.0
+    size: int
+    width: Any = 0.0
+    ridge: Any = 0.0
+    detail: bool = False
     radius: Radius | None = None
 
+    def used(self, vectors: Any) -> Any:
+        """The part of the vectors [n, d] that this read-out looks at."""
+        return vectors if self.detail else vectors[:, : self.size]
 
-def find(index: Index, embeddings: Array, neighbours: int) -> Found:
+
+def find(readout: Readout, index: Index, embeddings: Array) -> Found:
     """The neighbours that an estimate and its radius need."""
-    count = min(max(neighbours, _SPREAD_NEIGHBOURS), len(index.embeddings))
-    distance, rows = nearest(embeddings, index.embeddings, count)
-    return Found(embeddings, distance, *(jnp.asarray(part)[rows] for part in index))
+    count = min(max(readout.neighbours, _SPREAD_NEIGHBOURS), len(index.embeddings))
+    references, positions = map(jnp.asarray, index)
+    distance, rows = nearest(embeddings[:, : readout.size], references[:, : readout.size], count)
+    offsets = references[rows] - embeddings[:, None, : references.shape[1]]
+    return Found(embeddings, distance, offsets, positions[rows])
 
 
-def estimate(found: Found, form: str, neighbours: int, width: Any, ridge: Any) -> Array:
+def estimate(readout: Readout, found: Found) -> Array:
     """Positions [q, 2 or 3]."""
-    if form == "direct":
+    if readout.form == "direct":
         return found.embeddings
-    distance, points = found.distance[:, :neighbours], found.positions[:, :neighbours]
-    if form == "inverse":
+    distance, offsets, points = (part[:, : readout.neighbours] for part in found[1:])
+    if readout.form == "inverse":
         return weighted_mean(points, inverse_weights(distance))
-    offsets = found.references[:, :neighbours] - found.embeddings[:, None]
-    weights = jax.vmap(_linear_weights, (0, 0, None))(offsets, _kernel(distance, width), ridge)
-    if form == "median":
+    offsets = offsets[..., readout.size :] if readout.detail else offsets[..., : readout.size]
+    kernel = _kernel(distance, readout.width)
+    weights = jax.vmap(_linear_weights, (0, 0, None))(offsets, kernel, readout.ridge)
+    if readout.form == "median":
         return _geometric_median(points, jnp.maximum(weights, 0))
     return weighted_mean(points, weights)
 
@@ -84,8 +95,8 @@ def doubt(found: Found, position: Array) -> Array:
 
 def read(readout: Readout, index: Index, embeddings: Array) -> tuple[Array, Array]:
     """Positions [q, 2 or 3] from the origin, and radii [q], which are NaN if not calibrated."""
-    found = find(index, embeddings, readout.neighbours)
-    position = estimate(found, readout.form, readout.neighbours, readout.width, readout.ridge)
+    found = find(readout, index, embeddings)
+    position = estimate(readout, found)
     if readout.radius is None:
         return position, jnp.full(position.shape[0], jnp.nan, jnp.float32)
     offset, slopes, floors = (jnp.asarray(part, jnp.float32) for part in readout.radius)
@@ -99,7 +110,7 @@ def _kernel(distance: Array, width: Any) -> Array:
 
 
 def _linear_weights(offsets: Array, weights: Array, ridge: Any) -> Array:
-    """Weights [k] under which the neighbours' embeddings best average to the query's.
+    """Weights [k] under which the neighbours' vectors best average to the query's.
 
     This is kernel-weighted local linear regression, so it reaches between and past the surveyed
     points. As the ridge grows it becomes the kernel's plain mean.

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -42,20 +43,25 @@ def test_calibration_holds_out_what_a_test_would(split):
     assert not set(unit[held]) & set(unit[~held])
 
 
+def located(form, embeddings, positions, query, **settings):
+    chosen = readout.Readout(form, len(positions), width=1.0, **settings)
+    index = readout.Index(np.float32(embeddings), np.float32(positions))
+    return jax.jit(readout.read, static_argnums=0)(chosen, index, np.float32([query]))[0][0]
+
+
 def test_the_median_form_ignores_a_stray_neighbour():
-    points = np.array([[[0.0, 0], [1, 0], [0, 1], [1, 1], [500, 0]]], "f")
-    z = np.full((1, 5, 5), 0.3, "f") * np.eye(5, dtype="f")
-    found = readout.find(readout.Index(z[0], points[0]), np.zeros((1, 5), "f"), 5)
-    assert readout.estimate(found, "mean", 5, 1.0, 1.0)[0, 0] == pytest.approx(100.4, rel=1e-3)
-    assert readout.estimate(found, "median", 5, 1.0, 1.0)[0, 0] < 10
+    given = 0.3 * np.eye(5), [[0, 0], [1, 0], [0, 1], [1, 1], [500, 0]], np.zeros(5)
+    assert located("mean", *given, size=5, ridge=1.0)[0] == pytest.approx(100.4, rel=1e-3)
+    assert located("median", *given, size=5, ridge=1.0)[0] < 10
 
 
-def test_a_small_ridge_reaches_past_the_survey():
-    grid = np.stack(np.meshgrid(np.arange(4), np.arange(4)), axis=-1).reshape(-1, 2).astype("f")
-    found = readout.find(readout.Index(grid / 10, grid), np.float32([[0.34, 0.12]]), 16)
-    np.testing.assert_allclose(
-        readout.estimate(found, "mean", 16, 1, 1e-4), [[3.4, 1.2]], atol=0.01
-    )
+def test_a_small_ridge_reaches_past_the_survey_by_embedding_or_by_detail():
+    grid = np.stack(np.meshgrid(np.arange(4), np.arange(4)), axis=-1).reshape(-1, 2)
+    found = located("mean", grid / 10, grid, [0.34, 0.12], size=2, ridge=1e-4)
+    np.testing.assert_allclose(found, [3.4, 1.2], atol=0.01)
+    vectors = np.c_[np.zeros(16), grid]
+    found = located("mean", vectors, grid, [0.1, 3.4, 1.2], size=1, ridge=1e-4, detail=True)
+    np.testing.assert_allclose(found, [3.4, 1.2], atol=0.01)
 
 
 def test_error_summary_by_hand():

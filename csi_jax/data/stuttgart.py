@@ -37,6 +37,7 @@ def read(path: Path, hints: Hints) -> Part:
     raw = first.array(csi_key)
     is_espargos = raw.dtype.kind == "c"
     decode, notes = (_espargos if is_espargos else _dichasus)(path, first, csi_key)
+    decode = np.errstate(all="ignore")(decode)  # what overflows is not finite, so counts as zero
     shape = decode(first).shape
 
     def sample(file: Any, row: int) -> np.ndarray:
@@ -68,7 +69,7 @@ def _position(example: Example, key: str, width: int | None) -> list[float]:
     position = example.array(key)
     if position.size != width or width not in (2, 3) or position.dtype.kind == "c":
         raise example.error(f"{key} is {position.dtype.name} {position.shape}, not a position")
-    return position.astype(np.float64).ravel().tolist()
+    return position.ravel().tolist()
 
 
 def _espargos(path: Path, first: Example, key: str) -> tuple[Decoder, list[str]]:
@@ -80,8 +81,8 @@ def _espargos(path: Path, first: Example, key: str) -> tuple[Decoder, list[str]]
             rssi = example.array("rssi")
             if rssi.shape != csi.shape[:-1]:
                 raise example.error(f"rssi {rssi.shape} does not go with {key} {csi.shape}")
-            csi = csi * 10 ** (rssi[..., None] / 20)
-        return csi.reshape(-1, csi.shape[-1])
+            csi = csi * 10 ** (rssi.real[..., None] / 20)
+        return csi.reshape(-1, csi.shape[-1]).astype(np.complex64)
 
     return decode, ["antenna axes flattened", *["scaled by rssi"] * ("rssi" in first.features)]
 

@@ -76,6 +76,10 @@ class Method(abc.ABC, Generic[R]):
             nnx.replace_by_pure_dict(state, part)
         return nnx.merge(graph, state, copy=True)
 
+    def describe(self, encoder: Any, features: Any) -> Array:
+        """What the read-out compares: the embeddings [n, d], and any detail after them."""
+        return encoder(features)
+
     @abc.abstractmethod
     def prepare(self, features: Any, labels: Labels) -> Any:
         """The arrays that `loss` draws its batches from."""

@@ -77,6 +77,10 @@ class FastMethod(Method[Fast]):
             rngs=rngs,
         )
 
+    def describe(self, encoder: FastEncoder, features: channel.Signature) -> Array:
+        features = jax.tree.map(lambda part: part.astype(jnp.float32), features)
+        return jnp.concatenate([encoder(features), encoder.detail(features)], axis=1)
+
     def prepare(self, features: channel.Signature, labels: Labels) -> _Neighbourhoods:
         position = labels.position
         spots = len(np.unique(position, axis=0))
@@ -130,8 +134,11 @@ class FastMethod(Method[Fast]):
         return optax.adamw(schedule, weight_decay=recipe.weight_decay)
 
     def readout(self) -> Readout:
-        form = "median" if self.recipe.readout == "kernel" else "inverse"
-        return Readout(form, self.recipe.neighbours, width=self.recipe.temperature, ridge=0.3)
+        recipe = self.recipe
+        form = "median" if recipe.readout == "kernel" else "inverse"
+        return Readout(
+            form, recipe.neighbours, recipe.embedding_size, recipe.temperature, ridge=0.3
+        )
 
     def epochs(self, steps_per_epoch: int) -> int:
         """Length follows the positions: more passes over a few spots' packets only memorise."""

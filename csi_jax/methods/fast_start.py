@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from csi_jax.channel import Signature
-from csi_jax.fast_encoder import view
+from csi_jax.fast_encoder import detail_size, view
 from csi_jax.recipes import Fast
 
 _WEAK_VIEW = 0.2  # of the best view's likeness
@@ -43,6 +43,7 @@ def starting_values(
     return views, {
         "beams": beams,
         "basis": basis,
+        "sketch": _sketch(np.asarray(_view("covariance", own, beams, basis)), detail_size(rank)),
         "centre": np.concatenate([centre[name] for name in views]),
         "spread": np.repeat([spread[name] for name in views], sizes),
         "weight": np.repeat(weight, sizes),
@@ -72,6 +73,14 @@ def _principal(taps: np.ndarray, rank: int) -> np.ndarray:
     flat = taps.reshape(-1, antennas)
     vectors = np.linalg.eigh((flat.conj().T @ flat).astype(np.complex128))[1][:, : -rank - 1 : -1]
     return _as_pair(vectors * np.exp(-1j * np.angle(vectors.sum(axis=0))))
+
+
+def _sketch(values: np.ndarray, size: int) -> np.ndarray:
+    """Orthonormal directions [d, size] that lean towards those in which the values vary most."""
+    centred = np.float64(values - values.mean(axis=0))
+    guess = np.random.default_rng(0).normal(size=(values.shape[1], size))
+    leaning = centred.T @ (centred @ guess)
+    return np.linalg.qr(leaning + 1e-3 * (leaning.std() + 1e-30) * guess)[0]
 
 
 def _as_pair(matrix: np.ndarray) -> np.ndarray:

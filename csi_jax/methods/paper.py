@@ -111,7 +111,7 @@ class PaperMethod(_Convolutional[Paper]):
         )
 
     def readout(self) -> Readout:
-        return Readout("inverse", self.recipe.neighbours)
+        return Readout("inverse", self.recipe.neighbours, self.recipe.embedding_size)
 
     def _require_negatives(self, labels: Labels, distance: float, reach: float) -> None:
         position = labels.position
@@ -152,4 +152,4 @@ class DirectMethod(_Convolutional[Direct]):
         return jnp.mean(error, where=batch.mask)
 
     def readout(self) -> Readout:
-        return Readout("direct", 1)
+        return Readout("direct", 1, self.recipe.dimensions)

@@ -120,7 +120,7 @@ def _embedding(results: Results, name: str) -> Figure:
     figure, (axes,) = _panels(1)
     fitted, plan = results.models[name], _Map(results)
     z, position = (_thinned(part).astype(np.float64) for part in fitted.index)
-    z = np.pad(z - z.mean(axis=0), ((0, 0), (0, 1)))
+    z = np.pad((z - z.mean(axis=0))[:, : fitted.readout.size], ((0, 0), (0, 1)))
     flat = z @ np.linalg.svd(z, full_matrices=False)[2][:2].T
     y = position[:, 1] + fitted.origin[1] - plan.offset[1]
     dots = axes.scatter(flat[:, 0], flat[:, 1], c=y, cmap="viridis", **_dots(len(flat)))

@@ -76,8 +76,8 @@ def fit_in(
 
     z, offsets = _encode(method, weights, found.features, rows), position[rows] - origin
     if held.any():
-        index = inference.make_index(readout, z[~held], offsets[~held])
-        readout = _calibrate(readout, index, Index(z[held], offsets[held].astype(np.float32)))
+        known, unseen = (Index(z[part], offsets[part].astype(np.float32)) for part in (~held, held))
+        readout = _calibrate(readout, known, unseen)
     cmd = None
     if found.covariances is not None:
         cmd = Index(found.covariances[rows], offsets.astype(np.float32))
@@ -131,9 +131,9 @@ def _encode(method: Method, weights: dict[str, Any], features: Any, rows: np.nda
     return np.concatenate([part(rows[start : start + _ENCODE_ROWS]) for start in starts])
 
 
-def _calibrate(readout: Readout, index: Index, held: Index) -> Readout:
-    readout, error = calibration.calibrate(readout, index, held)
-    centre = metrics.difficulty(index.positions, held.positions)["centre_error"]
+def _calibrate(readout: Readout, known: Index, held: Index) -> Readout:
+    readout, error = calibration.calibrate(readout, known, held)
+    centre = metrics.difficulty(known.positions, held.positions)["centre_error"]
     _log.info("Mean error on %d samples kept from the encoder: %.3g m.", len(held.positions), error)
     if error >= centre:
         _log.warning(

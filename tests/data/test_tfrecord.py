@@ -85,3 +85,10 @@ def test_a_well_framed_but_wrong_record_is_located(features, tmp_path):
     (tmp_path / "a").write_bytes(RECORD + writers.record(writers.example(FEATURES | features)))
     with pytest.raises(InputError, match="a: record 1 at offset"):
         load_survey(tmp_path / "a")
+
+
+@pytest.mark.filterwarnings("error")
+def test_found_by_fuzzing_an_rssi_that_overflows(tmp_path):
+    features = {"csi": np.ones((2, 4), "c8"), "rssi": np.float32([4096, 0])}
+    (tmp_path / "a").write_bytes(writers.record(writers.example(features)))
+    assert np.isfinite(load_survey(tmp_path / "a").csi[0, :, 0]).tolist() == [False, True]
