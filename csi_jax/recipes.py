@@ -41,7 +41,7 @@ _FIELDS: dict[str, tuple[_Rule, str]] = {
     "epochs": (_COUNT, "Passes over the samples. fast sets it from the number of positions."),
     "batch_size": (_COUNT, "Anchors per step, over all devices."),
     "learning_rate": (_POSITIVE, "Adam's highest rate."),
-    "weight_decay": (_AMOUNT, "Added to the gradient in paper and direct; decoupled in fast."),
+    "weight_decay": (_AMOUNT, "Added to the gradient; in fast, AdamW's for a run of 1000 steps."),
     "hidden_size": (_COUNT, "Width of the hidden dense layers."),
     "dimensions": (_DIMENSIONS, "2 for horizontal positions, 3 to include height."),
     "calibration_fraction": (_SHARE, "Share held out to calibrate radius90; 0 gives no radius."),
@@ -101,7 +101,7 @@ class Fast(Recipe):
     epochs: int | None = None
     batch_size: int = 128
     learning_rate: float = 2e-3
-    weight_decay: float = 0.05
+    weight_decay: float = 2.0
     hidden_size: int = 256
     embedding_size: int = 32
     temperature: float = 0.08

@@ -35,6 +35,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "peak_alignment": {"arrival_threshold": 0.99},
     "no_mixing": {"mixing": 0.0},
     "no_fading": {"fading": 0.0},
+    "no_weight_decay": {"weight_decay": 0.0},
     "papers_readout": {"readout": "inverse", "neighbours": 4},
     "bfloat16": {"dtype": "bfloat16"},
 }

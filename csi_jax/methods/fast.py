@@ -131,7 +131,9 @@ class FastMethod(Method[Fast]):
         recipe, steps = self.recipe, steps_per_epoch * epochs
         warmup = min(recipe.warmup_steps, steps // 10)
         schedule = optax.warmup_cosine_decay_schedule(0, recipe.learning_rate, warmup, steps)
-        return optax.adamw(schedule, weight_decay=recipe.weight_decay)
+        # Scaled so that a run of any length forgets the same share of its weights in all.
+        decay = recipe.weight_decay * _USUAL_STEPS / max(steps, _USUAL_STEPS // 2)
+        return optax.adamw(schedule, weight_decay=decay)
 
     def readout(self) -> Readout:
         recipe = self.recipe
