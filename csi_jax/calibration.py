@@ -88,7 +88,8 @@ def fit_radius(signs: np.ndarray, error: np.ndarray, spot: np.ndarray) -> Radius
     for fold in range(min(_FOLDS, spots) if spots > 1 else 0):
         out = spot % _FOLDS == fold
         scores[out] -= (x[out] - middle) @ _slopes(x[~out], y[~out], spots)
-    level = min(math.ceil((spots + 1) * _COVERAGE) / spots, 1)
+    rank = (spots + 1) * _COVERAGE  # a position with repeats can be taken in part
+    level = min(((math.ceil(rank) if spots == len(spot) else rank) - 0.5) / spots, 1)
     slopes = _slopes(x, y, spots)
     offset = np.quantile(scores, level, method="inverted_cdf") - middle @ slopes
     return Radius(float(offset), tuple(slopes.tolist()), tuple(floors.tolist()))

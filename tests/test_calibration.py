@@ -22,10 +22,13 @@ def test_the_radius_covers_small_and_large_alike():
         assert 0.85 < score[key] < 0.95
 
 
-def test_few_samples_still_cover_on_average():
-    rng, shares = np.random.default_rng(1), []
+@pytest.mark.parametrize("repeats", [1, 20])
+def test_few_positions_still_cover_on_average(repeats):
+    rng, shares, spot = np.random.default_rng(1), [], np.repeat(np.arange(19), repeats)
     for _ in range(150):
-        offset, slopes, floors = calibration.fit_radius(*draw(rng, 19), np.arange(19))
+        signs, error = (part[spot] for part in draw(rng, 19))
+        error = error * rng.lognormal(0, 0.05, len(spot))
+        offset, slopes, floors = calibration.fit_radius(signs, error, spot)
         signs, error = draw(rng, 200)
         shares.append((error <= np.exp(offset + np.log(signs + floors) @ slopes)).mean())
     assert 0.88 < np.mean(shares) < 0.93

@@ -1,0 +1,1 @@
+"""Surveys, and the readers that make them."""

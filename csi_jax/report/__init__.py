@@ -1,0 +1,1 @@
+"""Results as text, CSV, figures and a page."""
