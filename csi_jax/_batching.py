@@ -1,6 +1,7 @@
-"""Calling a jitted function on batches of any size without compiling it for each."""
+"""Calling our jitted functions: on batches of any size without compiling for each, in 32 bits."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,6 +10,14 @@ import numpy as np
 from csi_jax.data import lazy
 
 
+@contextlib.contextmanager
+def in_32_bits() -> Iterator[None]:
+    """Models are float32, also for a user who has switched JAX to 64 bits. Works as a decorator."""
+    with jax.enable_x64(False):
+        yield
+
+
+@in_32_bits()
 def padded_call(function: Callable[[Any], Any], batch: Any, size: int) -> Any:
     """`function` on a pytree of arrays [n, ...] padded with zeros to [size, ...], cut back to n."""
     count = len(jax.tree.leaves(batch)[0])

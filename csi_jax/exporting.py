@@ -6,8 +6,10 @@ import numpy as np
 from jax import Array, lax
 
 from csi_jax import inference
+from csi_jax._batching import in_32_bits
 
 
+@in_32_bits()
 def export(fitted: inference.Fitted) -> jax.export.Exported:
     """From complex64 CSI [batch, antennas, subcarriers] to a dictionary of float32 arrays.
 

@@ -10,6 +10,7 @@ import numpy as np
 from flax import nnx, traverse_util
 
 from csi_jax import _files, recipes
+from csi_jax._batching import in_32_bits
 from csi_jax.data import limits
 from csi_jax.data.sniff import READ_ERRORS
 from csi_jax.errors import FileError, InputError
@@ -114,6 +115,7 @@ def _fitted(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
     )
 
 
+@in_32_bits()
 def _checked(fitted: Fitted) -> Fitted:
     """The model, if its arrays fit its settings and each other."""
     method, layout = fitted.method, fitted.method.layout

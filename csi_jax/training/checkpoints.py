@@ -1,5 +1,6 @@
 """Orbax checkpoints of the training state, independent of the number of devices."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -37,9 +38,13 @@ class Checkpoints:
 
     def save(self, state: State) -> None:
         """Write a state; the earlier ones are left as they are if that fails."""
+        hook = sys.unraisablehook
+        # Writes that outlive a failed save report to a closed event loop, each with a traceback.
+        sys.unraisablehook = lambda e: None if "loop is closed" in str(e.exc_value) else hook(e)
         try:
             args = ocp.args.StandardSave(_stored(state))
             self._manager.save(int(state.step), args=args, force=True)
+            sys.unraisablehook = hook
         except Exception as error:
             raise TrainingStopped(
                 f"cannot write a checkpoint in {self.folder} ({_gist(error)}): free some space,"

@@ -10,7 +10,7 @@ import numpy as np
 from flax import traverse_util
 
 from csi_jax import _files, calibration, inference, metrics, model_files
-from csi_jax._batching import padded_call
+from csi_jax._batching import in_32_bits, padded_call
 from csi_jax.data.survey import Survey, labelled_rows, positions_of
 from csi_jax.errors import InputError
 from csi_jax.methods.base import Labels, Method
@@ -45,6 +45,7 @@ def fit(
         return fit_in(folder, survey, recipe, seed, checkpoint_seconds)
 
 
+@in_32_bits()
 def fit_in(
     workdir: Workdir | None, survey: Survey, recipe: Recipe, seed: int, checkpoint_seconds: float
 ) -> Positioner:

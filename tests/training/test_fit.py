@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
@@ -25,6 +26,13 @@ def test_offsets_and_scales_change_no_error(name, change, trained, parts):
     train, test = map(CHANGES[change], parts)
     found = surveys.errors(csi_jax.fit(train, TINY[name]), test)
     np.testing.assert_allclose(found, surveys.errors(trained(name), parts[1]), atol=0.02)
+
+
+def test_jax_in_64_bits_changes_nothing(trained, parts, tmp_path):
+    with jax.enable_x64(True):
+        csi_jax.fit(parts[0], FAST).save(tmp_path / "model")
+        found = surveys.errors(csi_jax.Positioner.load(tmp_path / "model"), parts[1])
+    np.testing.assert_array_equal(found, surveys.errors(trained("fast"), parts[1]))
 
 
 def test_case_14_millimetres(trained, parts):

@@ -70,6 +70,16 @@ def test_case_31_a_fault_leaves_the_last_checkpoint(fault, parts, trained, tmp_p
     np.testing.assert_array_equal(model.embed(parts[1]), trained("paper").embed(parts[1]))
 
 
+def test_case_31_a_write_that_really_fails_gets_one_line(data, tmp_path):
+    code = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (4096, 4096)); import jax;"
+    code += "jax.config.update('jax_enable_compilation_cache', False);"
+    code += "from csi_jax.cli.main import main; main()"
+    given = "train", f"--data={data}", f"--workdir={tmp_path}/run", *surveys.flags_for(surveys.FAST)
+    err = surveys.start("-B", "-c", code, *given).communicate()[1]
+    assert "cannot write a checkpoint" in err
+    assert "Traceback" not in err
+
+
 def test_case_31_two_runs_cannot_share_a_folder(parts, tmp_path):
     with open_workdir(tmp_path), pytest.raises(InputError, match="in use by another run"):
         csi_jax.fit(parts[0], PAPER, workdir=tmp_path)
