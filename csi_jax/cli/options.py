@@ -38,6 +38,7 @@ def define_data(values: Flags, labelled: bool = True) -> None:
     """Where the survey is and how to read it."""
     text = "A file, a folder, a glob, a list with commas, or munich (simulated). Required."
     flags.DEFINE_multi_string("data", None, text, flag_values=values, required=True)
+    values["data"].help = f"{text} It may be repeated."
     texts = {
         "csi_key": "The CSI's array, or RE,IM for separate parts.",
         "axes": "The CSI's axes as stored, from: sample, antenna, subcarrier, complex, repeat.",
