@@ -70,6 +70,11 @@ def weighted_mean(points: Array, weights: Array) -> Array:
     return (weights[..., None] * points).sum(axis=-2) / weights.sum(axis=-1, keepdims=True)
 
 
+def _top_k(values: Array, k: int) -> tuple[Array, Array]:
+    """Without the barrier, slicing the result makes XLA sort every row in full on a CPU."""
+    return lax.optimization_barrier(tuple(lax.top_k(values, k)))
+
+
 class _Search:
     """A shortlist from one matrix product, ranked by true differences.
 
@@ -106,7 +111,7 @@ class _Search:
             return score.reshape(len(score) // self.block, self.block, -1).max(axis=1)
 
         best = lax.map(best_in_blocks, self.tiles)
-        score, block = lax.top_k(lax.collapse(best, 0, 2).T, blocks + 1)
+        score, block = _top_k(lax.collapse(best, 0, 2).T, blocks + 1)
         rows = jnp.sort(block[:, :-1])[..., None] * self.block + jnp.arange(self.block)
         rows = lax.collapse(rows, 1, 3)
         square = ((self.references.at[rows].get(mode="clip") - queries[:, None]) ** 2).sum(axis=-1)
@@ -126,5 +131,5 @@ class _Search:
         return lax.map(one, queries)
 
     def _least(self, square: Array, rows: Array) -> tuple[Array, Array]:
-        negated, at = lax.top_k(-square, self.k)
+        negated, at = _top_k(-square, self.k)
         return -negated, jnp.take_along_axis(rows, at, axis=-1)

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -41,6 +43,11 @@ def test_matches_a_float64_search(kind):
     distance, index = nearest(queries, points, 4)
     np.testing.assert_array_equal(index, np.argsort(exact, axis=1, kind="stable")[:, :4])
     np.testing.assert_allclose(distance, np.sort(exact)[:, :4], rtol=1e-5)
+
+
+def test_no_row_is_sorted_in_full():
+    text = nearest.lower(np.ones((8, 32), "f"), np.ones((20_000, 32), "f"), 4).compile().as_text()
+    assert not re.search(r"= \(f32\[.* sort\(", text)
 
 
 def test_case_16_fewer_than_k():
