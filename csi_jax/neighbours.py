@@ -71,8 +71,12 @@ def weighted_mean(points: Array, weights: Array) -> Array:
 
 
 def _top_k(values: Array, k: int) -> tuple[Array, Array]:
-    """Without the barrier, slicing the result makes XLA sort every row in full on a CPU."""
-    return lax.optimization_barrier(tuple(lax.top_k(values, k)))
+    """Without barriers, slicing the result makes XLA sort every row in full on a CPU.
+
+    Each output has its own: one barrier over both crashes the compiler on several devices.
+    """
+    best, at = lax.top_k(values, k)
+    return lax.optimization_barrier(best), lax.optimization_barrier(at)
 
 
 class _Search:
