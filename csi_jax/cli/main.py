@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import logging
+import os
 import shlex
 import sys
 import textwrap
@@ -28,22 +29,24 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = list(sys.argv[1:] if argv is None else argv)
     if args[:1] == ["help"]:
         args = [*args[1:], "--help"]
-    if not args or args[0] in _HELP:
-        print(_overview())
-        return
-    if args[0] == "--version":
-        print(f"csi-jax {csi_jax.__version__}")
-        return
     with reporting():
-        name = args[0]
-        if name not in _COMMANDS:
-            raise InputError(f"there is no command {name!r}{_hint(name, _COMMANDS)}; see --help")
-        values = flags.FlagValues()
-        _COMMANDS[name].define(values)
-        if _HELP & set(args):
-            print(_help(name, values))
-            return
-        _COMMANDS[name].run(values, _parse(name, values, args[1:]))
+        if not args or args[0] in _HELP:
+            print(_overview())
+        elif args[0] == "--version":
+            print(f"csi-jax {csi_jax.__version__}")
+        else:
+            _run(args[0], args[1:])
+
+
+def _run(name: str, args: list[str]) -> None:
+    if name not in _COMMANDS:
+        raise InputError(f"there is no command {name!r}{_hint(name, _COMMANDS)}; see --help")
+    values = flags.FlagValues()
+    _COMMANDS[name].define(values)
+    if _HELP & set(args):
+        print(_help(name, values))
+    else:
+        _COMMANDS[name].run(values, _parse(name, values, args))
 
 
 @contextlib.contextmanager
@@ -59,8 +62,12 @@ def reporting() -> Iterator[None]:
     orbax_log.setLevel(logging.CRITICAL)  # it logs with a traceback what we then report ourselves
     try:
         yield
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has all it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
+        raise SystemExit(141) from None
     except (InputError, TrainingStopped, OSError, MemoryError) as error:
-        print(f"csi-jax: {error or 'out of memory'}", file=sys.stderr)
+        print(f"csi-jax: {str(error) or 'out of memory'}", file=sys.stderr)
         raise SystemExit(1) from None
     except KeyboardInterrupt:
         raise SystemExit(130) from None

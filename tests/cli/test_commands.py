@@ -1,11 +1,15 @@
 import csv
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 import csi_jax
 from csi_jax import positioner
+from csi_jax.cli.main import reporting
 from csi_jax.data import lazy, munich
 from tests import surveys
 
@@ -167,6 +171,22 @@ def test_a_mistake_gets_one_line_and_changes_nothing(line, cause, cli, model, da
     assert (outcome.status, outcome.out, outcome.err.count("\n")) == (1, "", 1)
     assert cause in outcome.err
     assert contents() == before
+
+
+def test_running_out_of_memory_is_named(capsys):
+    with pytest.raises(SystemExit, match="1"), reporting():
+        raise MemoryError
+    assert capsys.readouterr().err == "csi-jax: out of memory\n"
+
+
+@pytest.mark.parametrize("words", [["--help"], ["train", "--help"], ["inspect", "--data={}"]])
+def test_a_closed_pipe_ends_the_command_quietly(words, data):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "csi_jax", *(word.format(data) for word in words)]
+    with os.fdopen(writer, "w") as pipe:
+        outcome = subprocess.run(command, stdout=pipe, stderr=subprocess.PIPE, check=False)
+    assert (outcome.returncode, outcome.stderr) == (141, b"")
 
 
 def test_help_shows_only_a_commands_own_flags(cli):
