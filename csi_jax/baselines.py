@@ -20,6 +20,7 @@ from csi_jax.data.survey import Survey, labelled_rows, positions_of
 from csi_jax.errors import InputError
 from csi_jax.features import unit_covariance, unit_power
 from csi_jax.neighbours import nearest, weighted_mean
+from csi_jax.recipes import PAPER
 
 __all__ = ["baseline_estimate", "similarity"]
 
@@ -59,7 +60,12 @@ def similarity(name: str, first: ArrayLike, second: ArrayLike) -> Array:
 
 
 def baseline_estimate(
-    name: str, train: Survey, test: Survey, *, neighbours: int = 4, dimensions: int = 2
+    name: str,
+    train: Survey,
+    test: Survey,
+    *,
+    neighbours: int = PAPER.neighbours,
+    dimensions: int = 2,
 ) -> np.ndarray:
     """Positions [test samples, dimensions] by a baseline, NaN where a sample is unusable.
 
@@ -90,7 +96,7 @@ def _from_stored(references: np.ndarray, positions: np.ndarray, test: Survey) ->
     """CMD's estimates from the features that a model keeps."""
     estimate = np.full((len(test), positions.shape[1]), np.nan)
     search = functools.partial(
-        nearest, references=jnp.asarray(references), k=min(4, len(positions))
+        nearest, references=jnp.asarray(references), k=min(PAPER.neighbours, len(positions))
     )
     for rows, queries in _blocks("cmd", test, 1.0, _QUERY_BYTES):
         distance, index = padded_call(search, queries, len(rows) + -len(rows) % 128)
@@ -116,14 +122,14 @@ def _mean(name: str, distance: Array, points: Any) -> Array:
 
 def _blocks(name: str, survey: Survey, unit: float, size: int) -> Iterator[tuple[Any, Any]]:
     """Row numbers and features of the usable samples, about `size` bytes at a time."""
-    feature, rows, parts = _baseline(name).feature, [], []
+    feature, rows, parts, held = _baseline(name).feature, [], [], 0
     for chunk in stream.chunks(survey, name):
         rows.append(chunk.rows.start + np.flatnonzero(chunk.usable))
         parts.append(call_on_csi(feature, chunk.csi * np.float32(1 / unit))[chunk.usable])
-        held = sum(part.nbytes for part in parts)
+        held += parts[-1].nbytes
         if held >= size or (held and chunk.rows.stop == len(survey)):
             yield np.concatenate(rows), np.concatenate(parts)
-            rows, parts = [], []
+            rows, parts, held = [], [], 0
 
 
 def _baseline(name: str) -> _Baseline:

@@ -27,8 +27,8 @@ _log = logging.getLogger(__name__)
 class Baseline(NamedTuple):
     """An untrained method's settings."""
 
-    neighbours: int
     dimensions: int
+    neighbours: int = recipes.PAPER.neighbours
 
 
 Methods = dict[str, recipes.Recipe | Baseline]
@@ -71,7 +71,7 @@ def chosen_methods(values: options.Flags, trial: Trial) -> Methods:
     chosen = options.chosen_recipes(values, names)
     shared = {f: values[f].value for f in Baseline._fields if values[f].value is not None}
     paper = dataclasses.replace(recipes.PAPER, **shared)
-    return {name: chosen.get(name, Baseline(paper.neighbours, paper.dimensions)) for name in names}
+    return {name: chosen.get(name, Baseline(paper.dimensions, paper.neighbours)) for name in names}
 
 
 def train(trial: Trial, recipe: recipes.Recipe, folder: _files.PathLike) -> None:
@@ -83,9 +83,7 @@ def train(trial: Trial, recipe: recipes.Recipe, folder: _files.PathLike) -> None
             if not devices.is_first_host():
                 return
             if len(test):
-                cmd = _stored_cmd(model, test) or _baseline(
-                    "cmd", Baseline(4, recipe.dimensions), training, test
-                )
+                cmd = _baseline("cmd", Baseline(recipe.dimensions), training, test, model)
                 found = {recipe.name: model.locate(test), "cmd": cmd}
                 results = _results(trial, training, test, found, {recipe.name: model})
                 files.write_report(results, workdir.path)
@@ -98,7 +96,7 @@ def compare(trial: Trial, methods: Methods, folder: _files.PathLike) -> Results 
     if trial.test_fraction == 0:
         raise InputError("a comparison needs test samples: give a --test_fraction above 0")
     dimensions = next(iter(methods.values())).dimensions
-    methods = methods | {"cmd": methods.get("cmd", Baseline(4, dimensions))}
+    methods = methods | {"cmd": methods.get("cmd", Baseline(dimensions))}
     untrained = {name: m for name, m in methods.items() if isinstance(m, Baseline)}
     with naming(trial.loaded.name):
         training, test, config = trial.parts()
@@ -114,7 +112,8 @@ def compare(trial: Trial, methods: Methods, folder: _files.PathLike) -> Results 
             if not devices.is_first_host():
                 return None
             found = {name: model.locate(test) for name, model in models.items()}
-            found |= {name: _baseline(name, m, training, test) for name, m in untrained.items()}
+            first = next(iter(models.values()), None)
+            found |= {n: _baseline(n, m, training, test, first) for n, m in untrained.items()}
             results = _results(trial, training, test, {n: found[n] for n in methods}, models)
             for name in methods:
                 files.write_numbers(results, name, workdir.path / name)
@@ -184,7 +183,14 @@ def _credit(loaded: Loaded) -> str:
     return munich.CREDIT if loaded.name == munich.NAME else ""
 
 
-def _baseline(name: str, settings: Baseline, training: Survey, test: Survey) -> Estimate:
+def _baseline(
+    name: str, settings: Baseline, training: Survey, test: Survey, model: Positioner | None
+) -> Estimate:
+    """A `model` trained on the same samples can spare CMD a pass over them."""
+    if model is not None and name == "cmd" and settings == Baseline(model.recipe.dimensions):
+        stored = _stored_cmd(model, test)
+        if stored is not None:
+            return stored
     position = baselines.baseline_estimate(name, training, test, **settings._asdict())
     degrees = None if test.crs is None else geo.convert(position, test.crs, geo.DEGREES)
     return Estimate(position, np.full(len(test), np.nan), degrees)
