@@ -11,6 +11,7 @@ from flax import traverse_util
 
 from csi_jax import _files, calibration, inference, metrics, model_files
 from csi_jax._batching import in_32_bits, padded_call
+from csi_jax.data import stream
 from csi_jax.data.survey import Survey, labelled_rows, positions_of
 from csi_jax.errors import InputError
 from csi_jax.methods.base import Labels, Method
@@ -56,12 +57,15 @@ def fit_in(
     if workdir:
         workdir.require(recipe=model_files.describe(recipe), seed=int(seed), split=survey._split)
     method = extraction.adapted_method(recipe, survey)
-    found = extraction.extract(method, survey)
     if workdir:
-        workdir.require(data=found.fingerprint, subcarrier_order=method.layout.subcarrier_order)
+        workdir.require(subcarrier_order=method.layout.subcarrier_order)
         if (workdir.path / "model").exists():
+            workdir.require(data=stream.fingerprint(survey))
             _log.info("%s has finished training; using its model.", workdir.path)
             return Positioner.load(workdir.path / "model")
+    found = extraction.extract(method, survey)
+    if workdir:
+        workdir.require(data=found.fingerprint)
 
     readout = method.readout()
     fewest = max(_FEWEST_SAMPLES, readout.neighbours if readout.form == "inverse" else 0)
