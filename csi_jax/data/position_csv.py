@@ -18,8 +18,9 @@ _DELIMITERS = ("\t", ";", "|", " ", ",")  # in this order, as a comma may be a d
 _NUMBER = re.compile(r"[-+]?(\d+([.,'’ ]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 could be either
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
-_UNIT = re.compile(r"\s*[(\[].*|[\s_/]+(in )?(m|met(er|re)s?|deg(rees)?)$")
-_UNIT_CELL = re.compile(r"[(\[]?([cmk]?m|met(er|re)s?|deg(rees)?|°|-)[)\]]?", re.IGNORECASE)
+_UNIT = re.compile(r"\s*[(\[].*|[\s_/]+(in )?([cmk]?m|ft|met(er|re)s?|deg(rees)?)$")
+_OTHER_UNIT = re.compile(r"(?<![a-z])([cmk]m|ft)[)\]]?$", re.IGNORECASE)
+_UNIT_CELL = re.compile(r"[(\[]?([cmk]?m|ft|met(er|re)s?|deg(rees)?|°|-)[)\]]?", re.IGNORECASE)
 Row = tuple[int, list[str]]  # the line's number and its cells
 
 
@@ -33,12 +34,10 @@ def read(path: Path, key: str | None) -> Positions:
     except csv.Error as error:
         raise InputError(f"is not CSV ({error})") from error
     header, columns, degrees, rows = _columns(rows, key)
-    if (
-        header
-        and rows
-        and all(_UNIT_CELL.fullmatch(rows[0][1][at]) for at in columns[:2] if at < len(rows[0][1]))
-    ):
-        rows = rows[1:]
+    if header and rows:
+        units = [rows[0][1][at] for at in columns[:2] if at < len(rows[0][1])]
+        rows = rows[1:] if all(map(_UNIT_CELL.fullmatch, units)) else rows
+        _warn_if_not_metres(path, [header[at] for at in columns] + units)
     if not rows:
         raise InputError("has no rows of positions")
     width = len(header) or _width(rows[0][1])
@@ -174,6 +173,16 @@ def _number(cell: str, mark: str, line: int) -> float:
 
 def _counts(column: np.ndarray) -> bool:
     return len(column) > 3 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+
+
+def _warn_if_not_metres(path: Path, headings: list[str]) -> None:
+    unit = next(filter(None, map(_OTHER_UNIT.search, headings)), None)
+    if unit:
+        _log.warning(
+            "%s is in %s. Its numbers are not converted, so read that unit wherever results say m.",
+            path,
+            unit[1],
+        )
 
 
 def _warn_if_shuffled(path: Path, names: list[str], rows: list[Row]) -> None:

@@ -33,6 +33,15 @@ def test_csv_as_spreadsheets_save_it(sheet, tmp_path):
     assert read(tmp_path, SHEETS[sheet]).values.tolist() == EXPECTED
 
 
+@pytest.mark.parametrize(
+    ("head", "unit"),
+    [("y (mm),x (mm)", "mm"), ("y_cm,x_cm", "cm"), ("y,x\n[ft],[ft]", "ft"), ("y_m,x [m]", None)],
+)
+def test_a_unit_other_than_metres_is_pointed_out(head, unit, tmp_path, caplog):
+    assert read(tmp_path, f"{head}\n1,2\n3,4\n".encode()).values.tolist() == [[2, 1], [4, 3]]
+    assert [f"is in {unit}." in text for text in caplog.messages] == [True] * bool(unit)
+
+
 def test_gaps_keep_their_rows_and_columns_can_be_named(tmp_path):
     found = read(tmp_path, b"a,b,group\n1,2,one\n,,one\n3,NaN,two\n", key="b,a")
     np.testing.assert_array_equal(found.values, [[2, 1], [np.nan] * 2, [np.nan, 3]])
