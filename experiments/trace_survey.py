@@ -4,8 +4,9 @@
     python experiments/trace_survey.py --out=paths.npz --csi=FOLDER
 
 The defaults are those of the built-in Munich survey. For your own site, give a Mitsuba scene file
-with --scene, and --station and --box. On a CPU, Sionna needs LLVM 19 (Debian's libllvm19, named
-in DRJIT_LIBLLVM_PATH).
+with --scene, and --station and --box; its ground must be at height 0. The positions that --csi
+writes are counted from the station. On a CPU, Sionna needs LLVM 19 (Debian's libllvm19; name it in
+DRJIT_LIBLLVM_PATH if it is not found).
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,6 +28,27 @@ SKY = 300.0
 KEYS = {"position": "f4", "gain": "c8", "delay": "f4", "zenith": "f4", "azimuth": "f4"}
 
 
+def define(values: flags.FlagValues) -> None:
+    into: dict[str, Any] = {"flag_values": values}
+    flags.DEFINE_string("out", None, "The .npz file for the paths.", required=True, **into)
+    flags.DEFINE_string("csi", None, "Also write CSI to this folder, for --data.", **into)
+    flags.DEFINE_string("scene", "munich", "One of Sionna's scenes, or a Mitsuba XML file.", **into)
+    flags.DEFINE_list("station", "-380,-110,60", "The base station's x,y,z. It faces +x.", **into)
+    flags.DEFINE_list("box", "-330,270,-360,140", "The surveyed area, as x0,x1,y0,y1.", **into)
+    flags.DEFINE_integer("count", 4979, "Points to keep.", lower_bound=1, **into)
+    flags.DEFINE_float("frequency", 1.27e9, "The carrier, in Hz.", **into)
+    flags.DEFINE_integer("seed", 7, "Seeds the choice of points.", **into)
+
+
+def open_ground(height: np.ndarray) -> np.ndarray:
+    """The largest patch of a height map that is clear of walls. Beyond the scene it is -inf."""
+    ground = ndimage.binary_erosion(np.isfinite(height) & (height < 0.3), iterations=2)
+    parts, count = ndimage.label(ground)
+    if count == 0:
+        raise InputError("there is no open ground at height 0 inside --box")
+    return parts == np.bincount(parts[parts > 0]).argmax()
+
+
 def street_points(scene: Any, box: Sequence[float], rng: np.random.Generator) -> np.ndarray:
     """Points 1.5 m high, shuffled and jittered, along the middle of the largest open ground."""
     import mitsuba as mi
@@ -35,11 +57,7 @@ def street_points(scene: Any, box: Sequence[float], rng: np.random.Generator) ->
     x, y = np.meshgrid(np.arange(box[0], box[1], 1.0), np.arange(box[2], box[3], 1.0))
     start = mi.Point3f(x.ravel().astype("f"), y.ravel().astype("f"), np.full(x.size, SKY, "f"))
     drop = np.array(scene.mi_scene.ray_intersect(mi.Ray3f(start, mi.Vector3f(0, 0, -1))).t)
-    ground = ndimage.binary_erosion((SKY - drop).reshape(x.shape) < 0.3, iterations=2)
-    parts, count = ndimage.label(ground)
-    if count == 0:
-        raise InputError("there is no open ground inside --box")
-    street = skeletonize(parts == np.bincount(parts[parts > 0]).argmax())
+    street = skeletonize(open_ground((SKY - drop).reshape(x.shape)))
     cells = rng.permutation(np.flatnonzero(street))
     points = np.tile(np.c_[x.ravel()[cells], y.ravel()[cells], np.full(len(cells), 1.5)], (2, 1))
     points[:, :2] += rng.uniform(-1.5, 1.5, (len(points), 2))
@@ -66,8 +84,8 @@ def trace(scene: Any, station: list[float], points: np.ndarray, hz: float) -> It
     for number in range(CHUNK):
         scene.add(rt.Receiver(f"u{number}", position=[0, 0, 0]))
     solver = rt.PathSolver()
-    for first in range(0, len(points) - CHUNK + 1, CHUNK):
-        chunk = points[first : first + CHUNK]
+    for first in range(0, len(points), CHUNK):
+        chunk = points[first : first + CHUNK]  # in a short one, the spare receivers stay put
         for number, point in enumerate(chunk):
             scene.receivers[f"u{number}"].position = point.tolist()
         paths = solver(
@@ -78,9 +96,35 @@ def trace(scene: Any, station: list[float], points: np.ndarray, hz: float) -> It
         gain = np.where(delay > 0, real + 1j * imag, 0) * np.exp(
             -2j * np.pi * hz * delay.astype("d")
         )
-        for point, *values in zip(chunk, gain, delay, zenith, azimuth, strict=True):
+        for point, *values in zip(chunk, gain, delay, zenith, azimuth, strict=False):
             if (kept := strongest(*values)) is not None:
                 yield [point, *kept]
+
+
+def numbers(name: str, words: list[str], form: str) -> list[float]:
+    """A flag's list, checked against a form such as "x,y,z"."""
+    try:
+        found = list(map(float, words))
+    except ValueError:
+        found = []
+    if len(found) != len(form.split(",")) or not np.isfinite(found).all():
+        raise InputError(f"--{name} takes the numbers {form}, not {','.join(words)}")
+    return found
+
+
+def open_scene(name: str) -> Any:
+    """One of Sionna's scenes by its name, or a Mitsuba file."""
+    try:
+        import sionna.rt as rt
+    except ImportError as error:
+        raise InputError(f"tracing needs Sionna RT ({error}): pip install '.[trace]'") from error
+    file = Path(str(getattr(rt.scene, name, name)))
+    if not file.is_file():
+        raise InputError(f"--scene={name} is neither a file nor one of Sionna's scenes")
+    try:
+        return rt.load_scene(str(file))
+    except (RuntimeError, SyntaxError, ValueError) as error:
+        raise InputError(f"{file} is not a scene that Sionna can load: {error}") from error
 
 
 def run(values: flags.FlagValues) -> None:
@@ -88,12 +132,11 @@ def run(values: flags.FlagValues) -> None:
     for path in filter(None, (out, values.csi)):
         if Path(path).exists():
             raise InputError(f"{path} exists: choose another name")
-    try:
-        import sionna.rt as rt
-    except ImportError as error:
-        raise InputError(f"tracing needs Sionna RT ({error}): pip install '.[trace]'") from error
-    scene = rt.load_scene(getattr(rt.scene, values.scene, values.scene))
-    station, box = list(map(float, values.station)), list(map(float, values.box))
+    station = numbers("station", values.station, "x,y,z")
+    box = numbers("box", values.box, "x0,x1,y0,y1")
+    if box[0] >= box[1] or box[2] >= box[3]:
+        raise InputError("--box is x0,x1,y0,y1, with x0 below x1 and y0 below y1")
+    scene = open_scene(values.scene)
     points = street_points(scene, box, np.random.default_rng(values.seed))
     traced = islice(trace(scene, station, points, values.frequency), values.count)
     rows = list(tqdm(traced, total=values.count, unit="point"))
@@ -106,7 +149,8 @@ def run(values: flags.FlagValues) -> None:
     if values.csi:
         with _files.whole(_files.local(values.csi)) as draft:
             munich.write(draft, out)
-    print(f"Wrote the paths of {len(rows)} points to {out}.")
+    short = ": no more are in reach inside --box" * (len(rows) < values.count)
+    print(f"Wrote the paths of {len(rows)} points to {out}{short}.")
 
 
 def main(_: list[str]) -> None:
@@ -115,12 +159,5 @@ def main(_: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    flags.DEFINE_string("out", None, "The .npz file for the paths.", required=True)
-    flags.DEFINE_string("csi", None, "Also write CSI to this folder, for --data.")
-    flags.DEFINE_string("scene", "munich", "One of Sionna's scenes, or a Mitsuba XML file.")
-    flags.DEFINE_list("station", "-380,-110,60", "The base station's x,y,z. It faces +x.")
-    flags.DEFINE_list("box", "-330,270,-360,140", "The surveyed area, as x0,x1,y0,y1.")
-    flags.DEFINE_integer("count", 4979, "Points to keep.", lower_bound=1)
-    flags.DEFINE_float("frequency", 1.27e9, "The carrier, in Hz.")
-    flags.DEFINE_integer("seed", 7, "Seeds the choice of points.")
+    define(flags.FLAGS)
     app.run(main)

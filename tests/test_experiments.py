@@ -76,6 +76,20 @@ def test_the_tracer_keeps_the_strongest_paths():
     assert trace_survey.strongest(np.array([1e-9]), np.array([1.0])) is None
 
 
+def test_the_tracer_takes_neither_roofs_nor_the_void_for_ground():
+    height = np.full((9, 40), -np.inf)
+    height[:, :9], height[:, 9:20] = 0, 12
+    assert np.argwhere(trace_survey.open_ground(height))[[0, -1]].tolist() == [[2, 2], [6, 6]]
+    with pytest.raises(csi_jax.InputError, match="no open ground"):
+        trace_survey.open_ground(height[:, 9:])
+
+
+@pytest.mark.parametrize("flag", ["--station=1,2", "--station=1,2,high", "--box=5,0,0,5"])
+def test_the_tracer_names_a_bad_flag(flag, tmp_path):
+    with pytest.raises(csi_jax.InputError, match=flag.partition("=")[0]):
+        trace_survey.run(parsed(trace_survey, f"--out={tmp_path}/paths.npz", flag))
+
+
 def test_the_wifi_survey(tmp_path):
     make_survey.write("wifi", tmp_path / "wifi")
     survey = csi_jax.load_survey(tmp_path / "wifi")
