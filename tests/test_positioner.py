@@ -6,10 +6,15 @@ import pytest
 
 import csi_jax
 from csi_jax import InputError, Positioner, Survey, inference
+from csi_jax.training import workdir
 from tests import surveys
 
-FIXTURES = surveys.ROOT / "tests" / "fixtures" / "format1"
 RECIPES = list(surveys.TINY)
+
+
+@pytest.fixture(params=range(1, workdir.FORMAT + 1))
+def stored(request):
+    return surveys.ROOT / "tests" / "fixtures" / f"format{request.param}"
 
 
 @pytest.mark.parametrize("name", RECIPES)
@@ -24,22 +29,22 @@ def test_a_moved_model_gives_the_same_answers(name, trained, parts, tmp_path):
 
 
 @pytest.mark.parametrize("name", RECIPES)
-def test_models_of_format_1_still_open(name):
-    with np.load(FIXTURES / "expected.npz") as expected:
-        estimate = Positioner.load(FIXTURES / name / "model").locate(expected["csi"])
+def test_stored_models_still_open(name, stored):
+    with np.load(stored / "expected.npz") as expected:
+        estimate = Positioner.load(stored / name / "model").locate(expected["csi"])
         np.testing.assert_allclose(estimate.position, expected[f"{name}_position"], atol=0.02)
         np.testing.assert_allclose(estimate.radius90, expected[f"{name}_radius90"], rtol=1e-2)
 
 
 @pytest.mark.parametrize("name", ["fast", "paper"])
-def test_checkpoints_of_format_1_still_resume(name, tmp_path, caplog):
-    shutil.copytree(FIXTURES / name, tmp_path / "run", ignore=shutil.ignore_patterns("model"))
+def test_stored_checkpoints_still_resume(name, stored, tmp_path, caplog):
+    shutil.copytree(stored / name, tmp_path / "run", ignore=shutil.ignore_patterns("model"))
     caplog.set_level("INFO", "csi_jax")
-    survey = csi_jax.load_survey(FIXTURES / "survey.npz")
-    recipe = Positioner.load(FIXTURES / name / "model").recipe
+    survey = csi_jax.load_survey(stored / "survey.npz")
+    recipe = Positioner.load(stored / name / "model").recipe
     model = csi_jax.fit(survey, recipe, workdir=tmp_path / "run")
     assert "Resuming" in caplog.text
-    with np.load(FIXTURES / "expected.npz") as expected:
+    with np.load(stored / "expected.npz") as expected:
         found = model.locate(expected["csi"]).position
         np.testing.assert_allclose(found, expected[f"{name}_position"], atol=0.02)
 

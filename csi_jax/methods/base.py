@@ -57,6 +57,10 @@ class Method(abc.ABC, Generic[R]):
     def adapt(self, csi: np.ndarray) -> Self:
         """The method with its layout fitted to a few training samples."""
 
+    def as_in_format(self, number: int) -> Self:
+        """The adapted method that checkpoints of this format were trained with."""
+        return self
+
     @abc.abstractmethod
     def features(self, csi: Array) -> Any:
         """The encoder's input, a pytree of arrays [n, ...], from CSI in the layout's unit."""

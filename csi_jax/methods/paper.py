@@ -21,6 +21,9 @@ from csi_jax.sampling import draw_negatives, nearest_positives
 
 _log = logging.getLogger(__name__)
 _R = TypeVar("_R", bound=Paper | Direct, covariant=True)
+# A typical image's root mean square, which puts its peaks near the ±150 of the paper's unscaled
+# input. The first tanh then saturates; at a size of 1 it does not, and errors are larger.
+_IMAGE_SIZE = 20.0
 
 
 def halving_schedule(rate: float, steps: int) -> optax.Schedule:
@@ -41,7 +44,12 @@ class _Convolutional(Method[_R]):
             return self.with_layout(unit=self.recipe.input_scale**-0.5)
         images = np.asarray(covariance_image(csi / self.layout.unit), np.float64)
         size = np.median(np.sqrt((images**2).mean(axis=(1, 2))))
-        return self.with_layout(unit=self.layout.unit * float(size) ** 0.5)
+        return self.with_layout(unit=self.layout.unit * float(size / _IMAGE_SIZE) ** 0.5)
+
+    def as_in_format(self, number: int) -> Self:
+        if number == 1 and self.recipe.input_scale is None:  # its images have a size of 1
+            return self.with_layout(unit=self.layout.unit * _IMAGE_SIZE**0.5)
+        return self
 
     def features(self, csi: Array) -> Array:
         return covariance_image(csi)

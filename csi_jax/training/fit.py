@@ -58,6 +58,7 @@ def fit_in(
         workdir.require(recipe=model_files.describe(recipe), seed=int(seed), split=survey._split)
     method = extraction.adapted_method(recipe, survey)
     if workdir:
+        method = method.as_in_format(workdir.format)
         workdir.require(subcarrier_order=method.layout.subcarrier_order)
         if (workdir.path / "model").exists():
             workdir.require(data=stream.fingerprint(survey))

@@ -12,7 +12,7 @@ from csi_jax import _files
 from csi_jax.errors import FileError
 from csi_jax.training import devices
 
-FORMAT = 1
+FORMAT = 2
 _RESULTS = ("model", "checkpoints", "metrics.json", "predictions.csv", "figures", "report.html")
 _OTHER = {"data": "other data", "test_data": "other test data", "model": "another model"}
 
@@ -22,6 +22,7 @@ class Workdir:
 
     def __init__(self, path: Path, config: dict[str, Any]) -> None:
         self.path, self._config = path, config
+        self.format = FORMAT  # a run that has results keeps the format it began in
 
     def require(self, **config: Any) -> None:
         """Add to this run's configuration, and refuse if the folder holds results of another."""
@@ -44,6 +45,8 @@ class Workdir:
                 f"{self.path} holds a run with {difference}: repeat its command to resume it,"
                 " or choose a new --workdir"
             )
+        if kept:
+            self.format = stored["format"]
 
     def begin(self, **config: Any) -> None:
         """`require`, then record the configuration. Call it before the first result is written."""

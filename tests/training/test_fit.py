@@ -6,6 +6,7 @@ import pytest
 
 import csi_jax
 from csi_jax import InputError, Survey, baselines, metrics
+from csi_jax.training import extraction
 from tests import surveys
 from tests.surveys import FAST, PAPER, TINY
 
@@ -26,6 +27,13 @@ def test_offsets_and_scales_change_no_error(name, change, trained, parts):
     train, test = map(CHANGES[change], parts)
     found = surveys.errors(csi_jax.fit(train, TINY[name]), test)
     np.testing.assert_allclose(found, surveys.errors(trained(name), parts[1]), atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["paper", "direct"])
+def test_images_have_the_papers_size(name, parts):
+    method = extraction.adapted_method(TINY[name], parts[0])
+    images = method.features(np.asarray(parts[0].csi[:]) / method.layout.unit)
+    assert np.median(np.sqrt((images**2).mean(axis=(1, 2)))) == pytest.approx(20, rel=0.1)
 
 
 def test_jax_in_64_bits_changes_nothing(trained, parts, tmp_path):
