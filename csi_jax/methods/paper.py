@@ -22,7 +22,7 @@ from csi_jax.sampling import draw_negatives, nearest_positives
 _log = logging.getLogger(__name__)
 _R = TypeVar("_R", bound=Paper | Direct, covariant=True)
 # A typical image's root mean square, which puts its peaks near the ±150 of the paper's unscaled
-# input. The first tanh then saturates; at a size of 1 it does not, and errors are larger.
+# input, so that the first tanh saturates as it does there. Results depend on this size.
 _IMAGE_SIZE = 20.0
 
 
