@@ -7,6 +7,7 @@ import os
 import shlex
 import sys
 import textwrap
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from types import ModuleType
 
@@ -60,6 +61,8 @@ def reporting() -> Iterator[None]:
     log.setLevel(logging.INFO)
     log.propagate = False
     orbax_log.setLevel(logging.CRITICAL)  # it logs with a traceback what we then report ourselves
+    # A failed checkpoint leaves such coroutines, collected as late as at exit, so this stays on.
+    warnings.filterwarnings("ignore", "coroutine .* was never awaited", RuntimeWarning)
     try:
         yield
         sys.stdout.flush()

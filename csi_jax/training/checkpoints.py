@@ -1,6 +1,5 @@
 """Orbax checkpoints of the training state, independent of the number of devices."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import orbax.checkpoint as ocp
 
 from csi_jax.errors import FileError, TrainingStopped
+from csi_jax.training import leftovers
 from csi_jax.training.step import State
 
 
@@ -27,7 +27,8 @@ class Checkpoints:
         if step is None:
             return start
         try:
-            stored = self._manager.restore(step, args=ocp.args.StandardRestore(_stored(start)))
+            with leftovers.silenced(self.folder):
+                stored = self._manager.restore(step, args=ocp.args.StandardRestore(_stored(start)))
         except Exception as error:  # orbax and its storage layer raise many kinds
             raise FileError(
                 f"{self.folder / str(step)} cannot be read ({_gist(error)}):"
@@ -38,13 +39,10 @@ class Checkpoints:
 
     def save(self, state: State) -> None:
         """Write a state; the earlier ones are left as they are if that fails."""
-        hook = sys.unraisablehook
-        # Writes that outlive a failed save report to a closed event loop, each with a traceback.
-        sys.unraisablehook = lambda e: None if "loop is closed" in str(e.exc_value) else hook(e)
         try:
             args = ocp.args.StandardSave(_stored(state))
-            self._manager.save(int(state.step), args=args, force=True)
-            sys.unraisablehook = hook
+            with leftovers.silenced(self.folder):
+                self._manager.save(int(state.step), args=args, force=True)
         except Exception as error:
             raise TrainingStopped(
                 f"cannot write a checkpoint in {self.folder} ({_gist(error)}): free some space,"

@@ -76,7 +76,7 @@ def test_case_31_a_write_that_really_fails_gets_one_line(data, tmp_path):
     code += "from csi_jax.cli.main import main; main()"
     given = "train", f"--data={data}", f"--workdir={tmp_path}/run", *surveys.flags_for(surveys.FAST)
     err = surveys.start("-B", "-c", code, *given).communicate()[1]
-    assert "cannot write a checkpoint" in err
+    assert "cannot write a checkpoint" in err.splitlines()[-1]
     assert "Traceback" not in err
 
 
