@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import gc
 import logging
 import sys
 
@@ -15,6 +16,7 @@ LOGS = [logging.getLogger("asyncio"), absl_logging.get_absl_logger()]
 @pytest.fixture(autouse=True)
 def unraisable(monkeypatch):
     """What reaches the process's own hook. Filters that a test leaves are taken off again."""
+    gc.collect()  # earlier tests' leftovers go now, under their own filters
     seen = []
     monkeypatch.setattr(sys, "unraisablehook", lambda event: seen.append(str(event.exc_value)))
     for log in LOGS:
