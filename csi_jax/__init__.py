@@ -10,11 +10,11 @@ from csi_jax import recipes
 from csi_jax.errors import InputError, TrainingStopped
 
 if TYPE_CHECKING:
-    from csi_jax.data.load import load_survey
-    from csi_jax.data.simulators import from_deepmimo, from_sionna
-    from csi_jax.data.survey import Survey
-    from csi_jax.positioner import Estimate, Positioner
-    from csi_jax.training.fit import fit
+    from csi_jax.formats.load import load_survey
+    from csi_jax.formats.simulators import from_deepmimo, from_sionna
+    from csi_jax.positioner.positioner import Estimate, Positioner
+    from csi_jax.survey.survey import Survey
+    from csi_jax.training.pipeline import fit
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,13 +31,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Estimate": "positioner",
-    "Positioner": "positioner",
-    "Survey": "data.survey",
-    "fit": "training.fit",
-    "from_deepmimo": "data.simulators",
-    "from_sionna": "data.simulators",
-    "load_survey": "data.load",
+    "Estimate": "positioner.positioner",
+    "Positioner": "positioner.positioner",
+    "Survey": "survey.survey",
+    "fit": "training.pipeline",
+    "from_deepmimo": "formats.simulators",
+    "from_sionna": "formats.simulators",
+    "load_survey": "formats.load",
 }
 _MODULES = ("baselines", "encoders", "features", "losses", "metrics", "neighbours", "sampling")
 

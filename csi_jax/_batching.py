@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from csi_jax.data import lazy
+from csi_jax.survey import lazy
 
 
 @contextlib.contextmanager

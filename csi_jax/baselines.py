@@ -15,12 +15,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from csi_jax._batching import call_on_csi, padded_call
-from csi_jax.data import stream
-from csi_jax.data.survey import Survey, labelled_rows, positions_of
 from csi_jax.errors import InputError
 from csi_jax.features import unit_covariance, unit_power
 from csi_jax.neighbours import nearest, weighted_mean
 from csi_jax.recipes import PAPER
+from csi_jax.survey import stream
+from csi_jax.survey.survey import Survey, labelled_rows, positions_of
 
 __all__ = ["baseline_estimate", "similarity"]
 

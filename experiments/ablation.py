@@ -14,9 +14,9 @@ from absl import app, flags
 
 import csi_jax
 from csi_jax import _files, baselines, metrics
-from csi_jax.cli import options
+from csi_jax import _flags as options
 from csi_jax.cli.main import reporting
-from csi_jax.report.results import aligned, metres
+from csi_jax.evaluation.findings import aligned, metres
 
 VIEWS = csi_jax.recipes.FAST.views.split(",")
 

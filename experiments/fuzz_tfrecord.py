@@ -17,9 +17,10 @@ import atheris
 from google.protobuf.message import DecodeError
 
 with atheris.instrument_imports(include=["csi_jax"]):
-    from csi_jax.data import stuttgart, tfrecord
-    from csi_jax.data.part import Hints
     from csi_jax.errors import InputError
+    from csi_jax.formats.containers import tfrecord
+    from csi_jax.formats.datasets import stuttgart
+    from csi_jax.formats.part import Hints
 
 
 def frame(payload: bytes) -> bytes:

@@ -11,10 +11,10 @@ from absl import app, flags
 
 import csi_jax
 from csi_jax import _files, metrics
-from csi_jax.cli import options
+from csi_jax import _flags as options
 from csi_jax.cli.main import reporting
-from csi_jax.report import figures
-from csi_jax.report.results import aligned, metres
+from csi_jax.evaluation import figures
+from csi_jax.evaluation.findings import aligned, metres
 
 
 def define(values: flags.FlagValues) -> None:

@@ -15,11 +15,11 @@ import numpy as np
 from absl import app, flags
 
 from csi_jax import _files, recipes
-from csi_jax.cli import options, runs
+from csi_jax import _flags as options
 from csi_jax.cli.main import reporting
 from csi_jax.errors import InputError
-from csi_jax.report import figures
-from csi_jax.report.results import Results, aligned, label
+from csi_jax.evaluation import figures, runs
+from csi_jax.evaluation.findings import Results, aligned, label
 
 # Mean errors in metres on CTW 2020, quoted from Deng et al., arXiv 2204.12796.
 PUBLISHED = {

@@ -21,7 +21,7 @@ from tqdm import tqdm
 
 from csi_jax import InputError, _files
 from csi_jax.cli.main import reporting
-from csi_jax.data import munich
+from csi_jax.formats.datasets import munich
 
 PATHS, CHUNK, FLOOR = 32, 25, 1e-13  # paths kept, receivers at a time, least total power
 SKY = 300.0

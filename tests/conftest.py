@@ -9,7 +9,7 @@ from hypothesis import settings
 
 import csi_jax
 from csi_jax.cli.main import main
-from csi_jax.report import files
+from csi_jax.evaluation import files
 from tests import surveys
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

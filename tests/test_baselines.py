@@ -3,7 +3,7 @@ import pytest
 
 import csi_jax
 from csi_jax import baselines
-from csi_jax.data import lazy
+from csi_jax.survey import lazy
 from tests import surveys
 
 

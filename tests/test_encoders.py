@@ -6,7 +6,7 @@ from flax import nnx
 from numpy.lib.stride_tricks import sliding_window_view
 
 from csi_jax.encoders import PaperEncoder
-from csi_jax.methods import paper_cpu
+from csi_jax.methods.paper import cpu as paper_cpu
 
 IMAGES = np.random.default_rng(0).normal(size=(20, 10, 10)).astype("f")
 

@@ -2,10 +2,11 @@ import jax
 import numpy as np
 import pytest
 
-from csi_jax import channel, inference
 from csi_jax.baselines import similarity
 from csi_jax.features import covariance_image
 from csi_jax.losses import soft_supcon_loss, supcon_loss
+from csi_jax.methods.fast import channel
+from csi_jax.model import inference
 from csi_jax.neighbours import knn_estimate
 from tests import surveys
 

@@ -2,7 +2,8 @@
 
 from absl import flags
 
-from csi_jax.cli import hosts, options
+from csi_jax import _flags as options
+from csi_jax.cli import hosts
 
 
 def define(values: options.Flags) -> None:
@@ -17,7 +18,7 @@ def define(values: options.Flags) -> None:
 
 def run(values: options.Flags, command: str) -> None:
     hosts.join(values)
-    from csi_jax.cli import runs
+    from csi_jax.evaluation import runs
 
     trial = runs.Trial.from_flags(values, command)
     results = runs.compare(trial, runs.chosen_methods(values, trial), values.workdir)

@@ -2,7 +2,7 @@
 
 from absl import flags
 
-from csi_jax.cli import options
+from csi_jax import _flags as options
 
 
 def define(values: options.Flags) -> None:
@@ -12,7 +12,7 @@ def define(values: options.Flags) -> None:
 
 
 def run(values: options.Flags, command: str) -> None:
-    from csi_jax.cli import runs
+    from csi_jax.evaluation import runs
 
     recipe = options.chosen_recipes(values, ["fast"])["fast"]
     runs.train(runs.Trial.from_flags(values, command), recipe, values.workdir)

@@ -1,6 +1,6 @@
 """Test a trained model on a survey with known positions."""
 
-from csi_jax.cli import options
+from csi_jax import _flags as options
 
 
 def define(values: options.Flags) -> None:
@@ -10,8 +10,8 @@ def define(values: options.Flags) -> None:
 
 
 def run(values: options.Flags, command: str) -> None:
-    from csi_jax.cli import runs
-    from csi_jax.positioner import Positioner
+    from csi_jax.evaluation import runs
+    from csi_jax.positioner.positioner import Positioner
 
     model = Positioner.load(values.model)
     runs.evaluate(model, options.load(values, model.input_shape), values.workdir, command)

@@ -1,7 +1,7 @@
 """Write a model as one file, from CSI to position and radius, that runs with jax alone."""
 
 from csi_jax import _files
-from csi_jax.cli import options
+from csi_jax import _flags as options
 from csi_jax.errors import FileError
 
 
@@ -12,7 +12,7 @@ def define(values: options.Flags) -> None:
 
 
 def run(values: options.Flags, command: str) -> None:
-    from csi_jax.positioner import Positioner
+    from csi_jax.positioner.positioner import Positioner
 
     out = _files.local(values.out)
     if out.exists() and not (out.is_file() and values.overwrite):

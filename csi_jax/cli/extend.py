@@ -1,6 +1,6 @@
 """Add surveyed points to a model without training, giving a new model."""
 
-from csi_jax.cli import options
+from csi_jax import _flags as options
 from csi_jax.errors import naming
 
 
@@ -12,7 +12,7 @@ def define(values: options.Flags) -> None:
 
 
 def run(values: options.Flags, command: str) -> None:
-    from csi_jax.positioner import Positioner
+    from csi_jax.positioner.positioner import Positioner
 
     model = Positioner.load(values.model)
     loaded = options.load(values, model.input_shape)

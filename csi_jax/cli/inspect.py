@@ -1,6 +1,6 @@
 """Show how a survey's files are understood, and what training on them would need."""
 
-from csi_jax.cli import options
+from csi_jax import _flags as options
 
 
 def define(values: options.Flags) -> None:
@@ -8,7 +8,7 @@ def define(values: options.Flags) -> None:
 
 
 def run(values: options.Flags, command: str) -> None:
-    from csi_jax.report import inspection
+    from csi_jax.evaluation import inspection
 
     for name, text in inspection.facts(options.load(values)):
         print(f"{name + ':':20}{text}")

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from csi_jax import _files
-from csi_jax.cli import options
+from csi_jax import _flags as options
 from csi_jax.errors import FileError, naming
 
 _log = logging.getLogger(__name__)
@@ -20,8 +20,8 @@ def define(values: options.Flags) -> None:
 
 
 def run(values: options.Flags, command: str) -> None:
-    from csi_jax.positioner import Positioner
-    from csi_jax.report import predictions
+    from csi_jax.evaluation import predictions
+    from csi_jax.positioner.positioner import Positioner
 
     out = None if values.out in ("-", "/dev/stdout") else _files.local(values.out)
     if out and out.exists() and not (out.is_file() and (values.overwrite or _is_ours(out))):

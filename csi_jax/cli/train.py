@@ -2,8 +2,9 @@
 
 from absl import flags
 
+from csi_jax import _flags as options
 from csi_jax import recipes
-from csi_jax.cli import hosts, options
+from csi_jax.cli import hosts
 
 
 def define(values: options.Flags) -> None:
@@ -19,6 +20,6 @@ def define(values: options.Flags) -> None:
 def run(values: options.Flags, command: str) -> None:
     recipe = options.chosen_recipes(values, [values.recipe])[values.recipe]
     hosts.join(values)
-    from csi_jax.cli import runs
+    from csi_jax.evaluation import runs
 
     runs.train(runs.Trial.from_flags(values, command), recipe, values.workdir)

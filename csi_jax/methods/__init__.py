@@ -3,8 +3,8 @@
 from typing import Any
 
 from csi_jax.methods.base import Layout, Method
-from csi_jax.methods.fast import FastMethod
-from csi_jax.methods.paper import DirectMethod, PaperMethod
+from csi_jax.methods.fast.method import FastMethod
+from csi_jax.methods.paper.method import DirectMethod, PaperMethod
 from csi_jax.recipes import Recipe
 
 _METHODS: dict[str, Any] = {"fast": FastMethod, "paper": PaperMethod, "direct": DirectMethod}

@@ -10,7 +10,7 @@ import optax
 from flax import nnx
 from jax import Array
 
-from csi_jax.readout import Readout
+from csi_jax.model.readout import Readout
 from csi_jax.recipes import Recipe
 
 R = TypeVar("R", bound=Recipe, covariant=True)

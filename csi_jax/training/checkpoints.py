@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import orbax.checkpoint as ocp
 
+from csi_jax import _compat as leftovers
 from csi_jax.errors import FileError, TrainingStopped
-from csi_jax.training import leftovers
 from csi_jax.training.step import State
 
 

@@ -8,15 +8,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from csi_jax import baselines, inference
+from csi_jax import baselines
 from csi_jax._batching import padded_call
-from csi_jax.data import lazy, stream
-from csi_jax.data.survey import Survey
 from csi_jax.errors import InputError
 from csi_jax.features import unit_covariance
 from csi_jax.methods import method_for
 from csi_jax.methods.base import Layout, Method
+from csi_jax.model import inference
 from csi_jax.recipes import Recipe
+from csi_jax.survey import lazy, stream
+from csi_jax.survey.survey import Survey
 
 _log = logging.getLogger(__name__)
 

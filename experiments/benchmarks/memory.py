@@ -5,7 +5,7 @@ from pathlib import Path
 
 from absl import app, flags
 
-from csi_jax.data import munich
+from csi_jax.formats.datasets import munich
 from experiments.benchmarks.timing import run_command
 
 FLAGS = flags.FLAGS

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import csi_jax
-from csi_jax import positioner
 from csi_jax.cli.main import reporting
-from csi_jax.data import lazy, munich
+from csi_jax.formats.datasets import munich
+from csi_jax.positioner import positioner
+from csi_jax.survey import lazy
 from tests import surveys
 
 FAST = surveys.flags_for(surveys.FAST)

@@ -1,0 +1,112 @@
+"""What a test found, as numbers and as text."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from csi_jax import metrics
+from csi_jax.model.inference import Fitted
+from csi_jax.positioner.positioner import Estimate
+
+_NAMES = {"cmd": "CMD", "svd": "SVD", "magn": "Magn"}
+_SPLITS = {
+    "random": "random split by position",
+    "block": "block split",
+    "group": "group split",
+    "given": "separate test data",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Results:
+    """Estimates of the same test samples by one or more methods. The first is the main one."""
+
+    data: str
+    credit: str  # empty unless the data is the built-in survey
+    split: str
+    train: np.ndarray
+    truth: np.ndarray
+    rows: np.ndarray  # the test samples' numbers in the data
+    crs: str | None
+    estimates: dict[str, Estimate]
+    models: dict[str, Fitted]
+    command: str
+
+    @functools.cached_property
+    def scores(self) -> dict[str, dict[str, Any]]:
+        """Each method's errors."""
+        return {
+            name: metrics.error_summary(estimate.position, self.truth, estimate.radius90)
+            for name, estimate in self.estimates.items()
+        }
+
+    @functools.cached_property
+    def difficulty(self) -> dict[str, float]:
+        """How hard the test is."""
+        scored = np.isfinite(self.errors(next(iter(self.estimates))))
+        return metrics.difficulty(self.train, self.truth[scored])
+
+    def errors(self, name: str) -> np.ndarray:
+        """A method's error at each test sample; NaN where there is none."""
+        return metrics.errors(self.estimates[name].position, self.truth)
+
+    def record(self, name: str) -> dict[str, Any]:
+        """What `metrics.json` says about one method."""
+        test = {"split": self.split, **self.difficulty}
+        return {"method": name, **self.scores[name], **test, "methods": self.scores}
+
+    def table(self) -> list[list[str]]:
+        """A header and a row per method."""
+        rows = [["method", "mean", "median", "90th percentile", "vs CMD", "inside radius90"]]
+        cmd = self.scores.get("cmd", {}).get("mean_error")
+        for name, score in self.scores.items():
+            errors = [metres(score[f"{kind}_error"]) for kind in ("mean", "median", "p90")]
+            ratio = f"{score['mean_error'] / cmd:.2f}" if cmd else "-"
+            inside = "-" if score["coverage90"] is None else f"{score['coverage90']:.0%}"
+            rows.append([label(name), *errors, ratio, inside])
+        return rows
+
+    def conditions(self) -> str:
+        """The split and its difficulty, in two sentences."""
+        count, hard = next(iter(self.scores.values()))["test_samples"], self.difficulty
+        return (
+            f"{count} test samples, {_SPLITS[self.split]}; the median distance to the nearest"
+            f" training point is {metres(hard['median_distance_to_training'])}."
+            f" Guessing the centre gives {metres(hard['centre_error'])}."
+        )
+
+    def warnings(self) -> list[str]:
+        """Reasons not to trust the figures."""
+        centre = self.difficulty["centre_error"]
+        found = [
+            f"{name} does no better than guessing the centre: check that the positions belong to"
+            " these samples, and that the test area was surveyed."
+            for name in self.models
+            if self.scores[name]["mean_error"] >= centre
+        ]
+        if self.difficulty["median_distance_to_training"] <= 1e-5 * centre:
+            found.append("Most test positions are also training positions, which flatters errors.")
+        if "cmd" not in self.scores:
+            found.append("The survey was too large for the model to keep CMD; `compare` gives it.")
+        return found
+
+
+def label(name: str) -> str:
+    """A method's name as it is printed."""
+    return _NAMES.get(name, name)
+
+
+def metres(value: float) -> str:
+    """Three significant digits, without an exponent for large values."""
+    return f"{value:.0f} m" if value >= 100 else f"{value:#.3g} m".replace(". ", " ")
+
+
+def aligned(rows: list[list[str]]) -> str:
+    """A table as text."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+    return "\n".join(lines)

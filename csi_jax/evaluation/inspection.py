@@ -1,0 +1,80 @@
+"""The facts that `csi-jax inspect` prints."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from csi_jax import baselines, recipes
+from csi_jax.formats.load import Loaded
+from csi_jax.survey import stream
+from csi_jax.survey.survey import Survey
+from csi_jax.training import extraction
+
+_RUNTIME_BYTES = 1.3e9  # JAX, compiled code and chunks of CSI
+_FEATURE_COPIES = 3  # all samples', the encoder's share of them, and the device's
+_STEP_IMAGES = 90_000  # the activations of a step of `paper`, as a number of input images
+Facts = Iterator[tuple[str, str]]
+
+
+def facts(loaded: Loaded) -> Facts:
+    """Names and values. It reads every sample once."""
+    survey, first = loaded.survey, next(iter(loaded.parts.values()))
+    formats = ", ".join(dict.fromkeys(part.format for part in loaded.parts.values()))
+    yield "format", formats + f", {len(loaded.parts)} files" * (len(loaded.parts) > 1)
+    yield "CSI", first.layout
+    for name, count in zip(("samples", "antennas", "subcarriers"), survey.csi.shape, strict=True):
+        yield name, str(count)
+    yield "groups", "none" if survey.group is None else str(len(np.unique(survey.group)))
+    yield "positions", loaded.position_key or survey._no_positions
+    if survey.position is not None:
+        yield from _position_facts(survey.position, survey.crs)
+
+    live = np.zeros(survey.csi.shape[1], int)
+    usable = with_gaps = 0
+    for chunk in stream.chunks(survey, "reading"):
+        heard = np.count_nonzero(chunk.csi, axis=2) > 0
+        live += heard.sum(axis=0)
+        usable += chunk.usable.sum()
+        with_gaps += (chunk.usable & ~heard.all(axis=1)).sum()
+    yield "dead antennas", ", ".join(map(str, np.flatnonzero(live == 0))) or "none"
+    yield "unusable samples", f"{len(survey) - usable} (all zero or NaN)"
+    yield "partly silent", f"{with_gaps} samples lack an antenna; they are kept"
+    if usable:
+        yield from _training_facts(survey)
+
+
+def _position_facts(position: np.ndarray, crs: str | None) -> Facts:
+    known = position[np.isfinite(position[:, :2]).all(axis=1)]
+    yield "unknown positions", str(len(position) - len(known))
+    if len(known) == 0:
+        return
+    lows, highs = np.fmin.reduce(known), np.fmax.reduce(known)
+    spans = (
+        f"{axis} {low:.3f} to {high:.3f} ({high - low:.4g} m)"
+        for axis, low, high in zip("xyz", lows, highs, strict=False)
+    )
+    yield "extent", ", ".join(spans) + (f", projected to {crs}" if crs else "")
+    spots, counts = np.unique(known[:, :2], axis=0, return_counts=True)
+    if len(spots) > 1:
+        gap = np.median(KDTree(spots).query(spots, k=[2])[0])
+        yield "spacing", f"{gap:.3g} m, the median from a position to the nearest other"
+    repeated = f"{(counts > 1).sum()} of {len(spots)} distinct positions"
+    yield "repeated positions", repeated + f", up to {counts.max()} times" * int(counts.max() > 1)
+
+
+def _training_facts(survey: Survey) -> Facts:
+    count, antennas, subcarriers = survey.csi.shape
+    order = survey.subcarrier_order or f"looks {stream.likely_order(stream.probe(survey))}"
+    if subcarriers > 1:
+        yield "subcarrier order", order
+    known = survey[:]
+    known.subcarrier_order = order.removeprefix("looks ")
+    fast = extraction.feature_bytes(extraction.adapted_method(recipes.FAST, known))
+    image = 4 * antennas**2
+    shared = _RUNTIME_BYTES + 2 * count * image * baselines._fits(count, survey.csi.shape)
+    needs = {"fast": _FEATURE_COPIES * count * fast}
+    if antennas >= 7:
+        needs["paper"] = _FEATURE_COPIES * count * image + _STEP_IMAGES * image
+    texts = (f"{(shared + size) / 1e9:.1f} GB for {name}" for name, size in needs.items())
+    yield "training memory", f"about {', '.join(texts)}"

@@ -1,0 +1,1 @@
+"""Files that hold named arrays or records, whatever those mean."""

@@ -1,0 +1,86 @@
+"""An array in a file, read a few samples at a time."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from csi_jax.errors import InputError
+from csi_jax.survey import limits
+
+WINDOW_BYTES = 1 << 25
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """`take(rows, axis)` reads rising row numbers along an axis. `refusal` says why it may not."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    take: Callable[[np.ndarray, int], np.ndarray]
+    refusal: str = ""
+
+    def read(self) -> np.ndarray:
+        """All of it."""
+        limits.require(self.size * self.dtype.itemsize, limits.WHOLE_BYTES, "bytes in one piece")
+        if self.size == 0:
+            return np.empty(self.shape, self.dtype)
+        return self.take(np.arange(self.shape[0]), 0)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __str__(self) -> str:
+        return self.refusal or f"{self.dtype.name} {self.shape}"
+
+
+Contents = dict[str, Stored]
+
+
+def held(load: Callable[[], np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> Stored:
+    """An array that can only be loaded whole."""
+    return Stored(shape, dtype, lambda rows, axis: load().take(rows, axis))
+
+
+def refused(why: str) -> Stored:
+    """An entry that is listed, but is an error to use."""
+
+    def take(rows: np.ndarray, axis: int) -> np.ndarray:
+        raise InputError(why)
+
+    return Stored((), np.dtype(object), take, why)
+
+
+def windows(rows: np.ndarray, span: int, gap: int) -> Iterator[np.ndarray]:
+    """Rising rows in runs that cover at most `span` rows and jump by at most `gap`."""
+    for run in np.split(rows, np.flatnonzero(np.diff(rows) > gap) + 1):
+        yield from np.split(run, np.flatnonzero(np.diff((run - run[0]) // span)) + 1)
+
+
+def as_complex(values: np.ndarray) -> np.ndarray:
+    """Records with a real and an imaginary field as complex numbers; anything else as it is."""
+    fields = complex_fields(values.dtype)
+    return values if fields is None else from_parts(values[fields[0]], values[fields[1]])
+
+
+def from_parts(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    """complex64 from its two parts."""
+    result = np.empty(real.shape, np.complex64)
+    result.real, result.imag = real, imag
+    return result
+
+
+def complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
+    """The names of a record type's real and imaginary fields, if that is all it has."""
+    names = {name.lower(): name for name in dtype.names or ()}
+    for real, imag in (("real", "imag"), ("re", "im"), ("r", "i")):
+        if names.keys() == {real, imag}:
+            return names[real], names[imag]
+    return None
+
+
+def plain_dtype(dtype: np.dtype) -> np.dtype:
+    """The type that `as_complex` gives."""
+    return dtype if complex_fields(dtype) is None else np.dtype(np.complex64)

@@ -1,0 +1,230 @@
+"""A user's own file: finds the CSI, the positions and the groups among its arrays."""
+
+import logging
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from csi_jax.errors import InputError
+from csi_jax.formats import axes
+from csi_jax.formats.containers import stored
+from csi_jax.formats.containers.stored import Contents, Stored
+from csi_jax.formats.part import Hints, Part, Positions
+from csi_jax.survey import limits
+
+_log = logging.getLogger(__name__)
+_CSI = (
+    "csi h channel channels cfr csidata csimatrix channelmatrix hest hestimated hmatrix"
+    " amplitude amplitudes amp csiamplitude csiamp"
+).split()
+_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("real", "imaginary"))
+_POSITIONS = (
+    "position positions pos loc locs location locations coords coordinates xy xyz rposition"
+    " uepos ueposition uepositions ueloc uelocation userposition userpositions rxpos"
+).split()
+_DEGREES = {"latlon": [1, 0, 2], "latlng": [1, 0, 2], "lonlat": [0, 1, 2]}
+# Names of separate columns: x, y and height; then longitude, latitude and height.
+METRE_COLUMNS = (
+    ("x", "posx", "xpos", "positionx", "xposition", "xcoord", "east", "easting"),
+    ("y", "posy", "ypos", "positiony", "yposition", "ycoord", "north", "northing"),
+    ("z", "posz", "zpos", "positionz", "zposition", "zcoord", "height", "alt", "altitude"),
+)
+DEGREE_COLUMNS = (("lon", "lng", "long", "longitude"), ("lat", "latitude"), METRE_COLUMNS[2])
+GROUPS = ("group", "groups")
+
+
+class NoCsi(InputError):
+    """The file has nothing that could be CSI."""
+
+
+def plain(name: str) -> str:
+    """A key's last part in lower case, without separators."""
+    return re.sub(r"[\W_]", "", name.rpartition("/")[2].lower())
+
+
+def listing(contents: Contents) -> str:
+    """What is in the file, for an error."""
+    entries = [f"{name!r}: {array}" for name, array in list(contents.items())[:12]]
+    return f"it holds {', '.join(entries) or 'no arrays'}{', …' * (len(contents) > 12)}"
+
+
+def read(kind: str, contents: Contents, hints: Hints) -> Part:
+    """The survey in a file's arrays. Where they can be read in several ways, an error."""
+    key, array = find_csi(contents, hints.csi_key, hints.shape)
+    others = {name: entry for name, entry in contents.items() if name not in key.split(",")}
+    positions = find_positions(others, hints.position_key, key) if hints.labelled else None
+    counts = [] if hints.samples is None else [hints.samples]
+    if positions is not None:
+        counts = [n for n, d in (positions.values.shape, positions.values.T.shape) if d in (2, 3)]
+    order = _axes(kind, key, array, hints, counts)
+    csi = axes.arrange(array, order)
+    if positions is not None:
+        positions = oriented(positions, len(csi))
+    group = _named(others, GROUPS, key)
+    amplitudes = array.dtype.kind != "c" and axes.COMPLEX not in order
+    return Part(
+        kind,
+        csi,
+        f"{key}: {array} as {','.join(order)}{' (amplitudes only)' * amplitudes}",
+        positions,
+        _usable(group[0], contents).read().ravel() if len(group) == 1 and hints.labelled else None,
+        no_positions=f"it has no positions ({listing(contents)}): name them with --position_key,"
+        " or give --positions=FILE",
+    )
+
+
+def find_csi(
+    contents: Contents, key: str | None, model: tuple[int, int] | None = None
+) -> tuple[str, Stored]:
+    """The CSI's key (two, with a comma, for separate real and imaginary parts) and its array."""
+    if key is not None:
+        choices = [_given(contents, key, "--csi_key")]
+    else:
+        choices = [[name] for name in _named(contents, _CSI)] + list(_pairs(contents))
+        whole = [c for c in choices if len(c) == 2 or contents[c[0]].dtype.kind in "cO"]
+        choices = whole or choices  # amplitudes beside complex CSI are derived from it
+        choices = choices or [[n] for n, a in contents.items() if _looks_like_csi(a, contents)]
+    if len(choices) > 1 and model is not None:
+        choices = [c for c in choices if axes.can_be(contents[c[0]], model)] or choices
+    if len(choices) > 1:
+        names = " or ".join(",".join(choice) for choice in choices[:6])
+        raise InputError(f"the CSI could be {names} ({listing(contents)}): choose with --csi_key")
+    if not choices:
+        raise NoCsi(f"no CSI was found ({listing(contents)}): name it with --csi_key")
+    key, parts = ",".join(choices[0]), [_usable(name, contents) for name in choices[0]]
+    for part in parts:
+        if part.dtype.kind not in ("iufc" if len(parts) == 1 else "iuf") or len(part.shape) < 2:
+            raise InputError(f"{key} cannot be CSI: it is {part}")
+        if part.size == 0:
+            raise InputError(f"{key} has no samples: it is {part}")
+        limits.require(part.size * part.dtype.itemsize, limits.DECLARED_BYTES, "declared bytes")
+    if len(parts) == 1:
+        return key, parts[0]
+    if len(parts) != 2 or parts[0].shape != parts[1].shape:
+        raise InputError(f"{key} must be a real and an imaginary part of one shape")
+
+    def take(rows: np.ndarray, axis: int) -> np.ndarray:
+        return stored.from_parts(*(part.take(rows, axis) for part in parts))
+
+    return key, Stored(parts[0].shape, np.dtype(np.complex64), take)
+
+
+def find_positions(contents: Contents, key: str | None, near: str = "") -> Positions | None:
+    """The positions as stored, with their samples along either axis."""
+    if key is not None:
+        choices = [_given(contents, key, "--position_key")]
+    else:
+        choices = [[name] for name in _named(contents, [*_POSITIONS, *_DEGREES], near)]
+        for columns in (METRE_COLUMNS, DEGREE_COLUMNS) if not choices else ():
+            x, y, z = (_named(contents, names, near) for names in columns)
+            choices += [[a, b, *z[:1]] for a in x for b in y]
+    if len(choices) > 1:
+        names = " or ".join(",".join(choice) for choice in choices[:6])
+        raise InputError(
+            f"the positions could be {names} ({listing(contents)}): choose with --position_key"
+        )
+    return _positions(contents, choices[0]) if choices else None
+
+
+def oriented(positions: Positions, samples: int | None) -> Positions:
+    """Positions as [samples, 2 or 3]."""
+    values = positions.values
+    fits = [v for v in (values, values.T) if v.shape[1] in (2, 3)]
+    values = next((v for v in fits if len(v) == samples), fits[0])
+    if samples is not None and len(values) != samples:
+        raise InputError(f"there are {samples} CSI samples but {len(values)} positions")
+    order = _DEGREES.get(plain(positions.key))
+    if order is not None:
+        return Positions(values[:, order[: values.shape[1]]], positions.key, degrees=True)
+    return Positions(values, positions.key, positions.degrees)
+
+
+def degree_order(names: list[str]) -> list[str] | None:
+    """Column names with the longitude first, if they are those of degrees."""
+    for first, second in (names[:2], names[1::-1]):
+        if plain(first) in DEGREE_COLUMNS[0] and plain(second) in DEGREE_COLUMNS[1]:
+            return [first, second, *names[2:]]
+    return None
+
+
+def _positions(contents: Contents, names: list[str]) -> Positions:
+    degrees = degree_order(names) if len(names) > 1 else None
+    key, arrays = ",".join(names), [_usable(name, contents) for name in degrees or names]
+    shape: tuple[int, ...] = (len(arrays), arrays[0].size)
+    if len(arrays) == 1:
+        shape = tuple(size for size in arrays[0].shape if size > 1)
+        shape = (1, *shape) if shape in ((2,), (3,)) else shape
+    right = len(shape) == 2 and {2, 3} & set(shape) and len({a.size for a in arrays}) == 1
+    if not right or any(array.dtype.kind not in "iuf" for array in arrays):
+        raise InputError(
+            f"{key} cannot be positions [samples, 2 or 3] ({listing(contents)}):"
+            " name others with --position_key"
+        )
+    limits.require(max(shape), limits.SAMPLES, "positions")
+    values = np.stack([array.read().ravel() for array in arrays]).astype(np.float64).reshape(shape)
+    return Positions(values if len(arrays) == 1 else values.T, key, degrees is not None)
+
+
+def _axes(kind: str, key: str, array: Stored, hints: Hints, counts: list[int]) -> axes.Axes:
+    if hints.axes is not None:
+        return axes.parse(hints.axes, array)
+    matlab = kind.startswith("MATLAB")
+    found = axes.readings(array, counts, hints.shape, matlab)
+    standard = (axes.SAMPLE, axes.ANTENNA, axes.SUBCARRIER)
+    if len(found) == 1 or (found[0] == standard and (kind, key) == ("npz", "csi")):
+        return found[0]
+    if found[0] == standard and matlab and len(set(array.shape)) == 1:
+        _log.warning("%s is read as %s; --axes changes that.", key, ",".join(standard))
+        return standard
+    flags = " or ".join(f"--axes={','.join(reading)}" for reading in found[:3])
+    raise InputError(f"{key} is {array}, which can be read in more than one way: give {flags}")
+
+
+def _named(contents: Contents, names: Iterable[str], near: str = "") -> list[str]:
+    """Keys with one of these names: those beside `near` if there are any, and each array once."""
+    wanted = set(names)
+    found = list({id(contents[k]): k for k in contents if plain(k) in wanted}.values())
+    home = near.partition(",")[0].rpartition("/")[0]
+    return [key for key in found if key.rpartition("/")[0] == home and near] or found
+
+
+def _pairs(contents: Contents) -> Iterable[list[str]]:
+    """Real and imaginary arrays such as H_Re and H_Im, real_csi and imag_csi, or csi/real."""
+    keys = {(key.rpartition("/")[0], plain(key)): key for key in contents}
+    for (home, name), key in keys.items():
+        for real, imag in _PARTS:
+            for stem, other in (
+                (name.removesuffix(real), name.removesuffix(real) + imag),
+                (name.removeprefix(real), imag + name.removeprefix(real)),
+            ):
+                if stem != name and (stem in _CSI or not stem) and (home, other) in keys:
+                    yield [key, keys[home, other]]
+                    break
+
+
+def _looks_like_csi(array: Stored, contents: Contents) -> bool:
+    """Without a usual name: any complex array, or a real one of three axes that is alone."""
+    if len(contents) == 1 and array.refusal:
+        return True
+    alone = len(contents) == 1 and len(array.shape) > 2
+    return len(array.shape) >= 2 and (array.dtype.kind == "c" or alone)
+
+
+def _given(contents: Contents, keys: str, flag: str) -> list[str]:
+    found = []
+    for key in [keys] if keys in contents else keys.split(","):
+        path = key.strip().strip("/").lower().replace(".", "/")
+        same = [key] if key in contents else [k for k in contents if k.lower() == path]
+        same = same or [k for k in contents if k.lower().endswith(f"/{path}")]
+        if len(same) != 1:
+            raise InputError(f"{flag}={keys} does not name one array: {listing(contents)}")
+        found += same
+    return found
+
+
+def _usable(name: str, contents: Contents) -> Any:
+    if contents[name].refusal:
+        raise InputError(f"{name} is {contents[name].refusal}")
+    return contents[name]

@@ -1,0 +1,197 @@
+"""Positions from CSV, as spreadsheets save it in any locale."""
+
+import codecs
+import csv
+import io
+import logging
+import re
+from pathlib import Path
+
+import numpy as np
+
+from csi_jax.errors import InputError
+from csi_jax.formats import generic
+from csi_jax.formats.part import Positions
+from csi_jax.survey import limits
+
+_log = logging.getLogger(__name__)
+_DELIMITERS = ("\t", ";", "|", " ", ",")  # in this order, as a comma may be a decimal mark
+_NUMBER = re.compile(r"[-+]?(\d+([.,'’ ]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 could be either
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_UNIT = re.compile(r"\s*[(\[].*|[\s_/]+(in )?([cmk]?m|ft|met(er|re)s?|deg(rees)?)$")
+_OTHER_UNIT = re.compile(r"(?<![a-z])([cmk]m|ft)[)\]]?$", re.IGNORECASE)
+_UNIT_CELL = re.compile(r"[(\[]?([cmk]?m|ft|met(er|re)s?|deg(rees)?|°|-)[)\]]?", re.IGNORECASE)
+Row = tuple[int, list[str]]  # the line's number and its cells
+
+
+def read(path: Path, key: str | None) -> Positions:
+    """The x and y columns, or longitude and latitude; `key` names other columns, with commas."""
+    limits.require(path.stat().st_size, limits.WHOLE_BYTES, "bytes of CSV")
+    text = _decode(path.read_bytes())
+    delimiter = max(_DELIMITERS, key=lambda mark: _score(text[:65536], mark))
+    try:
+        rows = _rows(text, delimiter)
+    except csv.Error as error:
+        raise InputError(f"is not CSV ({error})") from error
+    header, columns, degrees, rows = _columns(rows, key)
+    if header and rows:
+        units = [rows[0][1][at] for at in columns[:2] if at < len(rows[0][1])]
+        rows = rows[1:] if all(map(_UNIT_CELL.fullmatch, units)) else rows
+        _warn_if_not_metres(path, [header[at] for at in columns] + units)
+    if not rows:
+        raise InputError("has no rows of positions")
+    width = len(header) or _width(rows[0][1])
+    for line, cells in rows:
+        if _width(cells) > width:
+            raise InputError(
+                f"line {line} has {_width(cells)} cells, not {width}: if numbers have decimal"
+                " commas, separate them with semicolons"
+            )
+        if len(cells) <= max(columns[:2]):
+            raise InputError(f"line {line} has too few cells for a position")
+        cells += [""] * (width - len(cells))
+    mark = _decimal_mark([cells[at] for _, cells in rows for at in columns], delimiter)
+    values = np.array([[_number(cells[at], mark, line) for at in columns] for line, cells in rows])
+    if len(columns) == 3 and np.isnan(values[:, 2]).all():
+        values = values[:, :2]
+    if not header and len(columns) == 3 and _counts(values[:, 0]):
+        raise InputError("its first column could be x or a row number: add a header, such as x,y,z")
+    names = [_name(cell) for cell in header]
+    _warn_if_shuffled(path, names, rows)
+    at = next((at for at, name in enumerate(names) if name in generic.GROUPS), None)
+    group = None if at is None else np.array([cells[at] for _, cells in rows])
+    used = ",".join(header[at] for at in columns) if header else "columns without a header"
+    return Positions(values, f"{path.name}: {used}", degrees, group)
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    even, odd = raw[0:400:2].count(0), raw[1:400:2].count(0)
+    if max(even, odd) > len(raw[:400]) / 4:
+        return raw.decode("utf-16-le" if odd > even else "utf-16-be")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def _rows(text: str, delimiter: str) -> list[Row]:
+    lines = io.StringIO(text.replace("\x1a", "").replace("−", "-"), newline=None)
+    source = map(str.strip, lines) if delimiter == " " else lines
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+    rows = ((reader.line_num, [" ".join(cell.split()) for cell in cells]) for cells in reader)
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _score(text: str, delimiter: str) -> int:
+    try:
+        return sum(_is_data(cells) for _, cells in _rows(text, delimiter))
+    except csv.Error:
+        return -1
+
+
+def _is_data(cells: list[str]) -> bool:
+    return sum(bool(_NUMBER.fullmatch(cell)) or cell.lower() == "nan" for cell in cells) >= 2
+
+
+def _width(cells: list[str]) -> int:
+    return max(at for at, cell in enumerate(cells) if cell) + 1
+
+
+def _name(cell: str) -> str:
+    return generic.plain(_UNIT.sub("", cell.lower()).replace("/", ""))
+
+
+def _columns(rows: list[Row], key: str | None) -> tuple[list[str], list[int], bool, list[Row]]:
+    """The header (empty if none), the positions' columns, whether in degrees, and the data."""
+    first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
+    for at, (_, cells) in enumerate(rows[:100]):
+        cells = cells[1:] if cells[0] == "#" and not _is_full(cells, rows[first:]) else cells
+        found = _header_columns(cells, key)
+        if found is not None:
+            return cells, *found, [row for row in rows[at + 1 :] if row[1] != cells]
+    if first == len(rows):
+        raise InputError("has no rows with two numbers, as positions need")
+    width, above = _width(rows[first][1]), rows[first - 1][1] if first else []
+    named = sum(map(bool, above)) >= width
+    if key is not None or width > 3 or (named and width == 3):
+        has = f"its header is {above}" if named else f"it has {width} columns and no header"
+        raise InputError(f"{has}: call the columns x and y, or name them with --position_key=A,B")
+    return [], list(range(width)), False, rows[first:]
+
+
+def _is_full(header: list[str], data: list[Row]) -> bool:
+    """Whether a leading # heads a column of its own, rather than marking a comment."""
+    return not data or len(header) <= len(data[0][1])
+
+
+def _header_columns(cells: list[str], key: str | None) -> tuple[list[int], bool] | None:
+    names = [_name(cell) for cell in cells]
+    if key is not None:
+        wanted = [_name(part) for part in key.split(",")]
+        if len(wanted) not in (2, 3) or not set(wanted) <= set(names):
+            return None
+        degrees = generic.degree_order(wanted)
+        return [names.index(name) for name in degrees or wanted], degrees is not None
+    options = []
+    for spellings in (generic.METRE_COLUMNS, generic.DEGREE_COLUMNS):
+        x, y, z = ([at for at, name in enumerate(names) if name in each] for each in spellings)
+        options += [([a, b, *z[:1]], spellings is generic.DEGREE_COLUMNS) for a in x for b in y]
+    if len(options) > 1:
+        raise InputError(
+            f"its header {cells} has several positions: choose with --position_key=A,B"
+        )
+    return options[0] if options else None
+
+
+def _decimal_mark(cells: list[str], delimiter: str) -> str:
+    """The decimal mark that the file's numbers show, passing over those like 1,234."""
+    for cell in cells:
+        marks = re.findall(r"[.,]", cell)
+        if marks and _NUMBER.fullmatch(cell) and not _GROUPED.fullmatch(cell):
+            return marks[-1] if marks.count(marks[-1]) == 1 else ",."[marks[-1] == ","]
+    commas = ["," in cell for cell in cells if cell]
+    return "," if (all(commas) if delimiter == "," else any(commas)) else "."
+
+
+def _number(cell: str, mark: str, line: int) -> float:
+    if cell.lower() in _MISSING:
+        return np.nan
+    whole, found, fraction = cell.removesuffix("°").partition(mark)
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,'’ ]\d{3})+", whole):
+        whole = re.sub(r"[.,'’ ]", "", whole)
+    text = f"{whole}.{fraction}" if found else whole
+    if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
+        raise InputError(
+            f"line {line}: {cell[:40]!r} is not a number with the decimal mark {mark!r}"
+        )
+    return float(text)
+
+
+def _counts(column: np.ndarray) -> bool:
+    return len(column) > 3 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+
+
+def _warn_if_not_metres(path: Path, headings: list[str]) -> None:
+    unit = next(filter(None, map(_OTHER_UNIT.search, headings)), None)
+    if unit:
+        _log.warning(
+            "%s is in %s. Its numbers are not converted, so read that unit wherever results say m.",
+            path,
+            unit[1],
+        )
+
+
+def _warn_if_shuffled(path: Path, names: list[str], rows: list[Row]) -> None:
+    for at, name in enumerate(names):
+        cells = [cells[at] for _, cells in rows]
+        if name in ("index", "sample", "id") and all(cell.isdecimal() for cell in cells):
+            numbers = np.array(cells, float)
+            if _counts(np.sort(numbers)) and not _counts(numbers):
+                _log.warning(
+                    "%s is not sorted by its %s; rows are taken as they stand.", path, name
+                )

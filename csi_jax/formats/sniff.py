@@ -1,0 +1,109 @@
+"""What a file really is, by its content; and errors that name the file."""
+
+import contextlib
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from csi_jax.errors import InputError, naming
+from csi_jax.formats.containers import tfrecord
+
+# What the libraries raise for a damaged file.
+READ_ERRORS = (
+    OSError,
+    EOFError,
+    LookupError,
+    MemoryError,
+    OverflowError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+    struct.error,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_FORMATS = {
+    b"MATLAB 7.3 MAT-file": "MATLAB v7.3",
+    b"MATLAB 5.0 MAT-file": "MATLAB v5",
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "npz",
+    b"PK\x05\x06": "npz",
+    b"CDF\x01": "NetCDF",
+    b"CDF\x02": "NetCDF",
+}
+_PICKLE = (
+    "a Python pickle, which could run code and is never opened: use an HDF5 (.h5) or MATLAB (.mat)"
+    " release of the data, or save it as .npz"
+)
+_IMPOSTORS = {
+    b"version https://git-lfs": "a Git LFS pointer, not the data: run `git lfs pull`",
+    b"/annex/objects": "a git-annex pointer, not the data: run `git annex get`",
+    **dict.fromkeys((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"), _PICKLE),
+    **dict.fromkeys((b"(dp0", b"(dp1", b"(lp0", b"(lp1", b"cnumpy", b"}q\x00", b"]q\x00"), _PICKLE),
+    **dict.fromkeys(
+        (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!", b"\x28\xb5\x2f\xfd"),
+        "a compressed archive: unpack it first",
+    ),
+}
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """`naming`, and a library's complaint about the file becomes an `InputError` too."""
+    with naming(path):
+        try:
+            yield
+        except InputError:
+            raise
+        except (FileNotFoundError, PermissionError, BlockingIOError) as error:
+            raise InputError(f"cannot be opened: {error.strerror}") from error
+        except READ_ERRORS as error:
+            cause = str(error).partition("\n")[0][:120] or type(error).__name__
+            raise InputError(f"is cut short or damaged ({cause}): fetch it again") from error
+
+
+def format_of(path: Path) -> str | None:
+    """The name of the file's format, or None if it is none of ours."""
+    head = _head(path)
+    if tfrecord.has_header(head):
+        return "TFRecord"
+    known = next((name for magic, name in _FORMATS.items() if head.startswith(magic)), None)
+    is_hdf5 = any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096))
+    return known or ("HDF5" if is_hdf5 else None)
+
+
+def refuse_impostor(path: Path) -> None:
+    """Say what the file is, if it is something that often ends up under a data file's name."""
+    head = _head(path)
+    text = head.removeprefix(b"\xef\xbb\xbf").lstrip().lower()
+    if not head:
+        raise InputError("is empty (0 bytes): fetch it again")
+    if text.startswith((b"<!doctype", b"<html", b"<?xml", b"<head", b"<!--", b"<script")):
+        raise InputError(
+            "is a web page (HTML), perhaps for signing in: fetch the data in a browser"
+        )
+    for magic, what in _IMPOSTORS.items():
+        if head.startswith(magic):
+            raise InputError(f"is {what}")
+
+
+def unknown(path: Path) -> InputError:
+    """The error for a file that is in none of the formats."""
+    head = _head(path)
+    if not head.strip(b"\0"):
+        return InputError("begins with nothing but zeros, like an unfinished download")
+    if b"\0" not in head and path.suffix.lower() in (".csv", ".txt", ".tsv"):
+        return InputError("is text, which can hold positions (--positions) but not CSI")
+    what = "binary data" if b"\0" in head else f"text that begins {head[:30]!r}"
+    return InputError(f"is {what}, not npz, npy, HDF5, MATLAB, NetCDF or TFRecord")
+
+
+def _head(path: Path) -> bytes:
+    if path.exists() and not path.is_file():
+        raise InputError("is not a regular file")
+    with path.open("rb") as file:
+        return file.read(4104)

@@ -1,0 +1,1 @@
+"""The two trained methods of Deng et al."""

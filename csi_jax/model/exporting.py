@@ -1,0 +1,35 @@
+"""A model as one `jax.export` function, which runs where only jax is installed."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from csi_jax._batching import in_32_bits
+from csi_jax.model import inference
+
+
+@in_32_bits()
+def export(fitted: inference.Fitted) -> jax.export.Exported:
+    """From complex64 CSI [batch, antennas, subcarriers] to a dictionary of float32 arrays.
+
+    `position` is rounded to float32, which at UTM sizes loses up to 0.25 m. What it lost is in
+    `position_residual`, so their sum in float64 has full precision, with no float64 on the device.
+    """
+    coarse = fitted.origin.astype(np.float32)
+    fine = (fitted.origin - coarse).astype(np.float32)
+
+    def run(csi: Array) -> dict[str, Array]:
+        offset, radius = inference.locate(
+            fitted.method, fitted.readout, fitted.weights, fitted.index, csi
+        )
+        offset = lax.optimization_barrier(offset + fine)
+        # The barriers keep the compiler from simplifying the residual to zero.
+        position = lax.optimization_barrier(coarse + offset)
+        residual = offset - lax.optimization_barrier(position - coarse)
+        return {"position": position, "position_residual": residual, "radius90": radius}
+
+    layout = fitted.method.layout
+    shape = jax.export.symbolic_shape(f"batch, {layout.antennas}, {layout.subcarriers}")
+    exporter = jax.export.export(jax.jit(run), platforms=("cpu", "cuda", "tpu"))
+    return exporter(jax.ShapeDtypeStruct(shape, jnp.complex64))

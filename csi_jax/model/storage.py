@@ -1,0 +1,137 @@
+"""The model folder: `model.json` for settings and `arrays.npz` for numbers. Neither holds code."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from flax import nnx, traverse_util
+
+from csi_jax import _files, recipes
+from csi_jax._batching import in_32_bits
+from csi_jax.errors import FileError, InputError
+from csi_jax.formats.sniff import READ_ERRORS
+from csi_jax.methods import method_for
+from csi_jax.methods.base import Layout
+from csi_jax.model.inference import Fitted, locate
+from csi_jax.model.readout import Index, Radius, Readout
+from csi_jax.survey import limits
+
+FORMAT = 1
+_FILES = {"model.json", "arrays.npz"}
+
+
+def describe(recipe: recipes.Recipe) -> dict[str, Any]:
+    """A recipe as JSON."""
+    return {"name": recipe.name, **dataclasses.asdict(recipe)}
+
+
+def rebuild(description: dict[str, Any]) -> recipes.Recipe:
+    """The recipe that `describe` described."""
+    fields = dict(description)
+    return dataclasses.replace(recipes._BY_NAME[fields.pop("name")], **fields)
+
+
+def save(fitted: Fitted, folder: Path, overwrite: bool) -> None:
+    """Write a model whole. What is already there is replaced only if it is a model, on request."""
+    if folder.exists():
+        names = {path.name for path in folder.iterdir()} if folder.is_dir() else {folder.name}
+        if names and names != _FILES:
+            raise FileError(f"{folder} exists and is not a model: choose a new folder")
+        if names and not overwrite:
+            if _same(fitted, load(folder)):
+                return
+            raise FileError(f"{folder} holds another model: choose a new folder, or overwrite")
+    with _files.whole(folder.resolve()) as draft:
+        draft.mkdir()
+        _files.write_json(draft / "model.json", _settings(fitted) | {"versions": _files.versions()})
+        np.savez(draft / "arrays.npz", **_arrays(fitted))
+
+
+def load(folder: Path) -> Fitted:
+    """Read a model folder, or the one inside a work directory."""
+    if not (folder / "model.json").is_file() and (folder / "model" / "model.json").is_file():
+        folder /= "model"
+    if not (folder / "model.json").is_file():
+        cause = "has no model.json" if folder.exists() else "does not exist"
+        raise FileError(f"{folder} {cause}: give the model/ folder that `train` wrote")
+    try:
+        settings = json.loads((folder / "model.json").read_bytes())
+        if settings["format"] > FORMAT:
+            raise InputError(f"format {settings['format']} is newer than {FORMAT}: upgrade csi-jax")
+        with np.load(folder / "arrays.npz", allow_pickle=False) as file:
+            size = sum(member.file_size for member in file.zip.infolist())
+            limits.require(size, 4 * limits.WHOLE_BYTES, "bytes of arrays")
+            return _checked(_fitted(settings, dict(file)))
+    except InputError as error:
+        raise FileError(f"{folder}: {error}") from error
+    except (*READ_ERRORS, AssertionError, AttributeError, ArithmeticError) as error:
+        cause = f"{type(error).__name__}: {error}".partition("\n")[0][:100]
+        raise FileError(f"{folder}: the model is damaged ({cause}): copy it again") from error
+
+
+def _settings(fitted: Fitted) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "recipe": describe(fitted.method.recipe),
+        "layout": dataclasses.asdict(fitted.method.layout),
+        "readout": dataclasses.asdict(fitted.readout),
+        "origin": fitted.origin.tolist(),
+        "crs": fitted.crs,
+        "split": fitted.split,
+    }
+
+
+def _arrays(fitted: Fitted) -> dict[str, Any]:
+    tree = {"weights": fitted.weights, "index": fitted.index._asdict(), "losses": fitted.losses}
+    if fitted.cmd is not None:
+        tree["cmd"] = fitted.cmd._asdict()
+    return traverse_util.flatten_dict(tree, sep="/")
+
+
+def _fitted(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
+    for name, array in arrays.items():
+        if array.dtype != np.float32 or not np.isfinite(array).all():
+            raise ValueError(f"{name} is not finite float32")
+    tree = traverse_util.unflatten_dict(arrays, sep="/")
+    layout = Layout(**settings["layout"] | {"views": tuple(settings["layout"]["views"])})
+    limits.require_shape((1, layout.antennas, layout.subcarriers))
+    limits.require(layout.taps, layout.subcarriers, "taps")
+    radius = settings["readout"]["radius"]
+    if radius is not None:
+        radius = Radius(radius[0], tuple(radius[1]), tuple(radius[2]))
+    return Fitted(
+        method_for(rebuild(settings["recipe"]), layout),
+        tree["weights"],
+        Readout(**settings["readout"] | {"radius": radius}),
+        Index(**tree["index"]),
+        np.array(settings["origin"], np.float64).reshape(tree["index"]["positions"].shape[1]),
+        settings["crs"],
+        settings["split"],
+        tree["losses"],
+        Index(**tree["cmd"]) if "cmd" in tree else None,
+    )
+
+
+@in_32_bits()
+def _checked(fitted: Fitted) -> Fitted:
+    """The model, if its arrays fit its settings and each other."""
+    method, layout = fitted.method, fitted.method.layout
+    blank = nnx.to_pure_dict(nnx.state(nnx.eval_shape(lambda: method.encoder(nnx.Rngs(0)))))
+    if jax.tree.map(np.shape, blank) != jax.tree.map(np.shape, fitted.weights):
+        raise ValueError("the weights do not fit the recipe")
+    for index in filter(None, (fitted.index, fitted.cmd)):
+        if len(index.embeddings) != len(index.positions):
+            raise ValueError("embeddings and positions differ in number")
+    csi = jax.ShapeDtypeStruct((1, layout.antennas, layout.subcarriers), np.complex64)
+    locate.eval_shape(method, fitted.readout, fitted.weights, fitted.index, csi)
+    return fitted
+
+
+def _same(first: Fitted, second: Fitted) -> bool:
+    ours, theirs = _arrays(first), _arrays(second)
+    if _settings(first) != _settings(second) or ours.keys() != theirs.keys():
+        return False
+    return all(np.array_equal(ours[name], theirs[name]) for name in ours)

@@ -1,0 +1,1 @@
+"""`Positioner` and `fit`."""

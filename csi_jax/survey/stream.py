@@ -1,0 +1,109 @@
+"""Passes over a survey's CSI, a chunk at a time."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from csi_jax import _progress
+from csi_jax.errors import InputError
+from csi_jax.survey import lazy
+from csi_jax.survey.survey import Survey
+
+_PROBE_BYTES = 1 << 27
+
+
+class Chunk(NamedTuple):
+    """Consecutive samples, with zeros for values that are not finite."""
+
+    rows: slice
+    csi: np.ndarray
+    usable: np.ndarray  # False for a sample that is all zero
+
+
+def chunks(
+    survey: Survey, label: str, watch: Callable[[memoryview], None] | None = None
+) -> Iterator[Chunk]:
+    """Every sample in order. Those to come are read, and shown to `watch`, in the background."""
+    size, span = lazy.chunk_size(survey.csi.shape), lazy.read_size(survey.csi.shape)
+
+    def read(start: int) -> tuple[np.ndarray, np.ndarray]:
+        csi, usable = clean(survey.csi[start : start + span])
+        if watch is not None and len(csi):
+            watch(csi.data)
+        return csi, usable
+
+    with ThreadPoolExecutor(1) as pool, _progress.bar(label, len(survey), "sample") as progress:
+        coming = pool.submit(read, 0)
+        for start in range(0, len(survey), span):
+            csi, usable = coming.result()
+            if start + span < len(survey):
+                coming = pool.submit(read, start + span)
+            for at in range(0, len(csi), size):
+                end = min(at + size, len(csi))
+                yield Chunk(slice(start + at, start + end), csi[at:end], usable[at:end])
+            progress.update(len(csi))
+
+
+def clean(csi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The CSI with zeros for values that are not finite, and which samples have anything left."""
+    csi = np.ascontiguousarray(csi)
+    parts = csi.view(np.float32)
+    low, high = parts.min(axis=(1, 2)), parts.max(axis=(1, 2))
+    if not (np.isfinite(low).all() and np.isfinite(high).all()):
+        return clean(np.where(np.isfinite(csi), csi, 0))
+    return csi, (low < 0) | (high > 0)
+
+
+def probe(survey: Survey) -> np.ndarray:
+    """A few usable samples from all over the survey."""
+    if len(survey) == 0:
+        raise InputError("the survey has no samples")
+    count = lazy.chunk_size(survey.csi.shape, _PROBE_BYTES)
+    stride = -(-len(survey) // count)
+    for offset in range(stride):
+        csi, usable = clean(survey.csi[offset::stride])
+        if usable.any():
+            return csi[usable]
+    raise InputError(f"all {len(survey)} samples are zero or NaN: there is no usable CSI")
+
+
+def unit(csi: np.ndarray) -> float:
+    """The typical size of a value in these samples."""
+    return float(np.median([np.linalg.norm(h.astype(np.complex128)) / h.size**0.5 for h in csi]))
+
+
+def likely_order(csi: np.ndarray) -> str:
+    """The order of the subcarriers, judged by where the channel breaks between neighbours.
+
+    In FFT order the band's two edges meet in the middle, and the last subcarrier lies next to the
+    first. In ascending order it is the other way round. Unused subcarriers are passed over.
+    """
+    live = np.flatnonzero((csi != 0).any(axis=(0, 1)))
+    middle = np.searchsorted(live, (csi.shape[-1] + 1) // 2)
+    if len(live) < 8 or not 0 < middle < len(live):
+        return "ascending"
+
+    def jump(first: int, second: int) -> float:
+        a, b = (abs(csi[..., live[at]]).astype(np.float64) for at in (first, second))
+        return float((abs(a - b) / (a + b + 1e-300)).mean())
+
+    return "fft" if jump(middle - 1, middle) > 1.2 * jump(-1, 0) else "ascending"
+
+
+def start_digest(survey: Survey) -> "hashlib._Hash":
+    """A hash of the shape and the positions, to which a pass adds the CSI."""
+    digest = hashlib.sha256(repr(survey.csi.shape).encode())
+    if survey.position is not None:
+        digest.update(np.nan_to_num(survey.position, nan=np.inf).tobytes())
+    return digest
+
+
+def fingerprint(survey: Survey) -> str:
+    """A hash of the content, whatever file it came from."""
+    digest = start_digest(survey)
+    for _ in chunks(survey, "checking", digest.update):
+        pass
+    return digest.hexdigest()

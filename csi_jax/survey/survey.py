@@ -1,0 +1,133 @@
+"""Measurements with their positions."""
+
+import copy
+import logging
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from csi_jax.errors import InputError
+from csi_jax.survey import lazy, limits, splits
+
+_log = logging.getLogger(__name__)
+SUBCARRIER_ORDERS = ("ascending", "fft")
+
+
+class Survey:
+    """CSI samples and, where known, the place of each.
+
+    Attributes:
+      csi: complex64 [samples, antennas, subcarriers]. For a large file it is a read-only stand-in
+        with a shape, which reads the samples that are indexed.
+      position: float64 [samples, 2 or 3], or None. NaN marks an unknown position.
+      group: [samples] labels, such as the run or the day, or None.
+      subcarrier_order: "ascending", "fft" (the centre frequency first), or None if unknown.
+      crs: the map projection of `position`, if it came from latitude and longitude.
+    """
+
+    def __init__(
+        self,
+        csi: ArrayLike,
+        position: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+        *,
+        subcarrier_order: str | None = None,
+        crs: str | None = None,
+    ) -> None:
+        self.csi: lazy.Csi = csi if isinstance(csi, lazy.LazyCsi) else _as_csi(csi)
+        self.position = None if position is None else _as_position(position)
+        self.group = None if group is None else np.atleast_1d(np.squeeze(np.asarray(group)))
+        for name, values in (("positions", self.position), ("groups", self.group)):
+            if values is not None and len(values) != len(self):
+                raise InputError(f"there are {len(self)} CSI samples but {len(values)} {name}")
+        if self.group is not None and self.group.ndim != 1:
+            raise InputError(f"groups must be one label per sample, not {self.group.shape}")
+        if self.group is not None and self.group.dtype == object:
+            self.group = self.group.astype(str)
+        if subcarrier_order not in (None, *SUBCARRIER_ORDERS):
+            raise InputError(f"subcarrier_order is ascending or fft, not {subcarrier_order!r}")
+        self.subcarrier_order, self.crs = subcarrier_order, crs
+        self._split = "random"
+        self._rows: np.ndarray | None = None  # in the survey that this one was cut from
+        self._no_positions = "the survey has no positions: give them to `Survey`"
+
+    def __len__(self) -> int:
+        return len(self.csi)
+
+    def __repr__(self) -> str:
+        labelled = "without" if self.position is None else "with"
+        return "Survey({} samples, {} antennas, {} subcarriers, {} positions)".format(
+            *self.csi.shape, labelled
+        )
+
+    def __getitem__(self, index: Any) -> "Survey":
+        """The samples picked by a slice, a mask or row numbers."""
+        rows = np.atleast_1d(np.arange(len(self))[index])
+        part = copy.copy(self)
+        part.csi = lazy.settle(lazy.take(self.csi, rows)) if len(rows) else self.csi[:0]
+        part.position = None if self.position is None else self.position[rows]
+        part.group = None if self.group is None else self.group[rows]
+        part._rows = rows if self._rows is None else self._rows[rows]
+        return part
+
+    def split(
+        self, test_fraction: float = 0.1, seed: int = 0, split: str = "random"
+    ) -> tuple["Survey", "Survey"]:
+        """Training and test samples.
+
+        `split` is "random" (whole positions), "block" (whole areas) or "group" (whole groups).
+        Both parts remember it, so that `fit` calibrates its radius on the same kind of split.
+        """
+        is_test = splits.held_out(positions_of(self), self.group, test_fraction, seed, split)
+        train, test = self[~is_test], self[is_test]
+        train._split = test._split = split
+        return train, test
+
+
+def positions_of(survey: Survey, dimensions: int = 2) -> np.ndarray:
+    """The positions [n, dimensions], for work that cannot do without them."""
+    if survey.position is None:
+        raise InputError(survey._no_positions)
+    if survey.position.shape[1] < dimensions:
+        raise InputError("three dimensions need heights, but the positions have only x and y")
+    return survey.position[:, :dimensions]
+
+
+def labelled_rows(position: np.ndarray, usable: np.ndarray, use: str, fewest: int = 1) -> Any:
+    """The numbers of the samples that have both CSI and a position. Warns about the others."""
+    known = np.isfinite(position).all(axis=1)
+    rows = np.flatnonzero(known & usable)
+    causes = (
+        f"{(~usable).sum()} with CSI that is all zero or NaN,"
+        f" {(usable & ~known).sum()} without a position"
+    )
+    if len(rows) < fewest:
+        detail = "" if len(rows) == len(position) else f" ({causes})"
+        raise InputError(f"{use} needs at least {fewest} usable samples, not {len(rows)}{detail}")
+    if len(rows) < len(position):
+        dropped = len(position) - len(rows)
+        _log.warning("%d of %d samples are left out of %s: %s.", dropped, len(known), use, causes)
+    return rows
+
+
+def _as_csi(values: ArrayLike) -> np.ndarray:
+    csi = _numbers(values, "CSI", "iufc")
+    if csi.ndim != 3:
+        raise InputError(f"CSI must be [samples, antennas, subcarriers], not {csi.shape}")
+    limits.require_shape(csi.shape)
+    return np.asarray(csi, np.complex64)
+
+
+def _as_position(values: ArrayLike) -> np.ndarray:
+    position = _numbers(values, "positions", "iuf")
+    if position.ndim != 2 or position.shape[1] not in (2, 3):
+        raise InputError(f"positions must be [samples, 2 or 3], not {position.shape}")
+    return np.array(position, np.float64, order="C")
+
+
+def _numbers(values: ArrayLike, name: str, kinds: str) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind not in kinds:
+        raise InputError(f"{name} cannot be of type {array.dtype}")
+    return array

@@ -1,0 +1,74 @@
+import dataclasses
+import shutil
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+from csi_jax import Estimate
+from csi_jax.evaluation import figures, files
+from csi_jax.evaluation.findings import Results
+from csi_jax.model.readout import Index
+
+NAME = '<b>&"x.npz'
+QUIET = [
+    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+    *("--disable-background-networking", "--disable-component-update"),
+]
+SITES = {"room": (3.0, (0, 0), 500), "city": (2000.0, (691000, 5335000), 50_000)}
+
+
+def made_up(fitted, size, corner, count):
+    """Results of the right shape, to lay out."""
+    rng = np.random.default_rng(0)
+    train, truth = (rng.uniform(0, size, (n, 2)) + corner for n in (count, count // 5))
+    radius = rng.lognormal(-3, 0.5, len(truth)) * size
+    estimates = {
+        name: Estimate(truth + rng.normal(size=truth.shape) * radius[:, None] * spread, radius)
+        for name, spread in (("fast", 0.5), ("cmd", 1), ("magn", 4))
+    }
+    index = Index(rng.normal(size=(count, 32)), train - corner)
+    models = {"fast": dataclasses.replace(fitted, index=index, origin=np.array(corner))}
+    rows, command = np.arange(len(truth)), f"csi-jax train --data='{NAME}' --workdir={'w' * 200}"
+    return Results(NAME, "", "random", train, truth, rows, None, estimates, models, command)
+
+
+@pytest.fixture(scope="module", params=list(SITES))
+def report(request, trained, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(request.param)
+    files.write_report(made_up(trained("fast")._fitted, *SITES[request.param]), folder)
+    return folder / "report.html"
+
+
+def test_size_figures_and_case_32(report):
+    assert report.stat().st_size < 5e6
+    assert "<b>" not in report.read_text()
+    assert "&lt;b&gt;&amp;&quot;x.npz" in report.read_text()
+    for kind, magic in (("png", b"\x89PNG"), ("pdf", b"%PDF")):
+        written = list(report.parent.glob(f"figures/*.{kind}"))
+        assert [file.read_bytes()[:4] for file in written] == [magic] * 7
+
+
+def test_maps_have_equal_axes_and_short_numbers(trained):
+    (axes,) = figures.survey_map(made_up(trained("fast")._fitted, 500, (691000, 5335000), 50)).axes
+    assert (axes.get_aspect(), axes.get_ylabel()) == (1, "y − 5335000 (m)")
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
+def test_in_a_browser_at_desktop_and_phone_widths(report):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+        for width in (1280, 360):
+            page, fetched = browser.new_page(viewport={"width": width, "height": 740}), []
+            page.on("request", lambda request, fetched=fetched: fetched.append(request.url))
+            page.goto(report.as_uri())
+            assert fetched == [report.as_uri()]
+            assert page.inner_text("h1") == f"Positioning on {NAME}"
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            table = page.locator("table").bounding_box()
+            assert table["y"] + table["height"] < 740
+            widths = page.evaluate("[...document.images].map(i => i.naturalWidth && i.width)")
+            assert len(widths) == 7
+            assert min(widths) > 300
+            page.screenshot(path=report.with_name(f"{width}.png"), full_page=True)
+        browser.close()

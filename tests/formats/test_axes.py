@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from csi_jax import InputError, load_survey
+from csi_jax.formats.load import load
+from csi_jax.formats.part import Hints
+from tests import surveys
+from tests.formats import writers
+
+NAMES = ("sample", "antenna", "subcarrier", "complex")
+CSI, POSITION = surveys.field(11, 4, 7).csi, np.arange(22.0).reshape(11, 2)
+shapes = st.tuples(st.integers(4, 7), st.integers(1, 7), st.integers(1, 7))
+
+
+def numbered(shape):
+    return (np.arange(np.prod(shape)).reshape(shape) + 1) * (1 - 2j)
+
+
+@settings(max_examples=60)
+@given(shapes, st.permutations(range(4)), st.booleans(), st.sampled_from(["C", "F", "hdf5"]))
+def test_named_axes_are_read_in_any_order(tmp_path_factory, shape, order, split, kind):
+    csi, path = numbered(shape), tmp_path_factory.mktemp("axes") / "file"
+    order = [at for at in order if split or at < 3]
+    values = (writers.pairs(csi) if split else csi).transpose(order)
+    if kind == "hdf5":
+        writers.hdf5(path, H=values)
+    else:
+        writers.npz(path, H=values.astype(values.dtype.newbyteorder(">"), order=kind))
+    survey = load_survey(path, axes=",".join(NAMES[at] for at in order))
+    np.testing.assert_array_equal(survey.csi, csi)
+
+
+@settings(max_examples=100)
+@given(shapes, st.booleans(), st.booleans())
+def test_unnamed_axes_are_read_rightly_or_not_at_all(tmp_path_factory, shape, last, split):
+    csi = numbered(shape)
+    values = np.moveaxis(csi, 0, -1) if last else csi
+    values = writers.pairs(values) if split else values
+    path = writers.hdf5(tmp_path_factory.mktemp("axes") / "f", H=values, pos=POSITION[: len(csi)])
+    try:
+        np.testing.assert_array_equal(load_survey(path).csi, csi)
+    except InputError as error:
+        assert "--axes=" in str(error)
+        assert last or shape[0] == shape[2]
+
+
+@pytest.mark.parametrize(
+    ("arrays", "flag"),
+    [
+        ({"csi": CSI, "H": CSI}, "--csi_key"),
+        ({"first": CSI, "second": CSI}, "--csi_key"),
+        ({"csi": CSI, "loc": POSITION}, "--position_key"),
+        ({"H": CSI.T}, "--axes"),
+        ({"H": CSI[..., 0]}, "--axes"),
+        ({"H": np.ones((11, 4, 11), complex)}, "--axes"),
+        ({"H": np.stack([CSI.real, CSI.imag], axis=1)}, "--axes=sample,complex,antenna,subcarrier"),
+        ({"H": np.stack([CSI] * 5, axis=-1)}, "--axes=sample,antenna,subcarrier,repeat"),
+    ],
+)
+def test_where_there_are_two_readings_the_flag_is_named(arrays, flag, tmp_path):
+    with pytest.raises(InputError, match=rf"a\.npz: .*\(11.*{flag}|a\.npz: .*11\).*{flag}"):
+        load_survey(writers.npz(tmp_path / "a.npz", pos=POSITION, **arrays))
+
+
+def test_keys_settle_it(tmp_path):
+    arrays = {"a/csi": CSI, "a/pos": POSITION, "b/csi": 2 * CSI, "b/pos": 2 * POSITION}
+    path = writers.hdf5(tmp_path / "a.h5", **arrays)
+    survey = load_survey(path, csi_key="b/csi")
+    np.testing.assert_array_equal(survey.csi, 2 * CSI)
+    np.testing.assert_array_equal(survey.position, 2 * POSITION)
+    assert load_survey(path, csi_key="B.CSI", position_key="/a/pos").position[0, 1] == 1
+
+
+@pytest.mark.parametrize(
+    "values", [CSI, CSI.T, np.moveaxis(CSI, 0, -1), CSI.swapaxes(1, 2), CSI[0]]
+)
+def test_the_models_shape_settles_it(values, tmp_path):
+    np.save(tmp_path / "a.npy", values)
+    csi = load(tmp_path / "a.npy", Hints(shape=(4, 7))).survey.csi
+    np.testing.assert_array_equal(csi, CSI[: len(csi)])
+
+
+def test_ordinary_files_are_not_refused(tmp_path):
+    square = numbered((11, 4, 11))
+    for path, csi in (
+        (writers.npz(tmp_path / "a.npz", csi=square, position=POSITION), square),
+        (writers.npz(tmp_path / "b.npz", csi=abs(CSI), pos=POSITION, notes=[{}]), abs(CSI)),
+        (writers.npz(tmp_path / "c.npz", csi=abs(CSI[:, :2]), pos=POSITION), abs(CSI[:, :2])),
+        (writers.matlab(tmp_path / "d.mat", 5, H=CSI[..., 0], pos=POSITION), CSI[..., :1]),
+    ):
+        np.testing.assert_array_equal(load_survey(path).csi, csi)

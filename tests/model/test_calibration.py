@@ -1,0 +1,76 @@
+import jax
+import numpy as np
+import pytest
+
+from csi_jax import metrics
+from csi_jax.model import calibration, readout
+from csi_jax.survey import splits
+from tests import surveys
+
+
+def draw(rng, count):
+    signs = rng.lognormal(size=(count, 2))
+    return signs, signs[:, 0] * rng.rayleigh(size=count)
+
+
+def test_the_radius_covers_small_and_large_alike():
+    rng = np.random.default_rng(0)
+    offset, slopes, floors = calibration.fit_radius(*draw(rng, 1000), np.arange(1000))
+    signs, error = draw(rng, 20_000)
+    radius = np.exp(offset + np.log(signs + floors) @ slopes)
+    score = metrics.error_summary(error[:, None], np.zeros((20_000, 1)), radius)
+    for key in ("coverage90", "coverage90_small_radii", "coverage90_large_radii"):
+        assert 0.85 < score[key] < 0.95
+
+
+@pytest.mark.parametrize("repeats", [1, 20])
+def test_few_positions_still_cover_on_average(repeats):
+    rng, shares, spot = np.random.default_rng(1), [], np.repeat(np.arange(19), repeats)
+    for _ in range(150):
+        signs, error = (part[spot] for part in draw(rng, 19))
+        error = error * rng.lognormal(0, 0.05, len(spot))
+        offset, slopes, floors = calibration.fit_radius(signs, error, spot)
+        signs, error = draw(rng, 200)
+        shares.append((error <= np.exp(offset + np.log(signs + floors) @ slopes)).mean())
+    assert 0.88 < np.mean(shares) < 0.93
+
+
+@pytest.mark.parametrize("split", splits.SPLITS)
+def test_calibration_holds_out_what_a_test_would(split):
+    position = surveys.wifi(4).position
+    group = position[:, 0] // 10
+    held, unit = (
+        calibration.hold_out(position, group, 0.1, 0, split),
+        splits.units(position, group, split),
+    )
+    assert held.any()
+    assert not set(unit[held]) & set(unit[~held])
+
+
+def located(form, embeddings, positions, query, **settings):
+    chosen = readout.Readout(form, len(positions), width=1.0, **settings)
+    index = readout.Index(np.float32(embeddings), np.float32(positions))
+    return jax.jit(readout.read, static_argnums=0)(chosen, index, np.float32([query]))[0][0]
+
+
+def test_the_median_form_ignores_a_stray_neighbour():
+    given = 0.3 * np.eye(5), [[0, 0], [1, 0], [0, 1], [1, 1], [500, 0]], np.zeros(5)
+    assert located("mean", *given, size=5, ridge=1.0)[0] == pytest.approx(100.4, rel=1e-3)
+    assert located("median", *given, size=5, ridge=1.0)[0] < 10
+
+
+def test_a_small_ridge_reaches_past_the_survey_by_embedding_or_by_detail():
+    grid = np.stack(np.meshgrid(np.arange(4), np.arange(4)), axis=-1).reshape(-1, 2)
+    found = located("mean", grid / 10, grid, [0.34, 0.12], size=2, ridge=1e-4)
+    np.testing.assert_allclose(found, [3.4, 1.2], atol=0.01)
+    vectors = np.c_[np.zeros(16), grid]
+    found = located("mean", vectors, grid, [0.1, 3.4, 1.2], size=1, ridge=1e-4, detail=True)
+    np.testing.assert_allclose(found, [3.4, 1.2], atol=0.01)
+
+
+def test_error_summary_by_hand():
+    estimate = np.array([[3.0, 4], [0, 1], [np.nan, np.nan], [0, 3]])
+    score = metrics.error_summary(estimate, np.zeros((4, 3)), np.array([4.0, 2, np.nan, 3]))
+    assert (score["mean_error"], score["median_error"], score["test_samples"]) == (3, 3, 3)
+    assert (score["p90_error"], score["coverage90"]) == pytest.approx((4.6, 2 / 3))
+    assert (score["coverage90_small_radii"], score["coverage90_large_radii"]) == (1, 0)
