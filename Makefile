@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: $(READY)
 	$(BIN)/csi-jax demo
@@ -13,7 +13,11 @@ test: $(READY)-dev
 lint: $(READY)-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy
+
+docs: $(READY)-dev
+	$(BIN)/python -m tests.reference
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -10,19 +10,24 @@ from csi_jax import recipes
 from csi_jax.errors import InputError, TrainingStopped
 
 if TYPE_CHECKING:
+    from csi_jax.evaluation.results import Results
+    from csi_jax.evaluation.runs import compare, evaluate
     from csi_jax.formats.load import load_survey
     from csi_jax.formats.simulators import from_deepmimo, from_sionna
-    from csi_jax.positioner.positioner import Estimate, Positioner
+    from csi_jax.positioner import Estimate, Positioner
+    from csi_jax.positioner.fit import fit
     from csi_jax.survey.survey import Survey
-    from csi_jax.training.pipeline import fit
 
 __version__ = "0.1.0"
 __all__ = [
     "Estimate",
     "InputError",
     "Positioner",
+    "Results",
     "Survey",
     "TrainingStopped",
+    "compare",
+    "evaluate",
     "fit",
     "from_deepmimo",
     "from_sionna",
@@ -31,10 +36,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Estimate": "positioner.positioner",
+    "Estimate": "model.estimate",
     "Positioner": "positioner.positioner",
+    "Results": "evaluation.results",
     "Survey": "survey.survey",
-    "fit": "training.pipeline",
+    "compare": "evaluation.runs",
+    "evaluate": "evaluation.runs",
+    "fit": "positioner.fit",
     "from_deepmimo": "formats.simulators",
     "from_sionna": "formats.simulators",
     "load_survey": "formats.load",

@@ -1,38 +1,130 @@
-"""Silences the reads and writes that orbax leaves running when one of them fails.
+"""Work-arounds for other libraries. Each names the version that needs it.
 
-Orbax raises the first failure and closes its event loop. Each of the others then prints a traceback
-of the same fault, when it ends or is collected: at any later time, up to the interpreter's exit.
+Nothing heavy is imported here, so that `csi-jax --help` stays quick.
 """
 
 import contextlib
+import contextvars
+import gc
 import logging
 import sys
+import time
+import traceback
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from jax import Array
+
+_QUIET_SECONDS, _LONGEST_WAIT = 0.5, 10.0  # for orbax's abandoned transfers to end
+_is_application = contextvars.ContextVar("is_application", default=False)
+
+
+def top_k(values: "Array", k: int) -> tuple["Array", "Array"]:
+    """`lax.top_k` behind barriers. Needed with jaxlib 0.10.2.
+
+    Without them, slicing the result makes XLA sort every row in full on a CPU. Each output has
+    its own: one barrier over both crashes the compiler on several devices.
+    """
+    from jax import lax
+
+    best, at = lax.top_k(values, k)
+    return lax.optimization_barrier(best), lax.optimization_barrier(at)
 
 
 @contextlib.contextmanager
-def silenced(folder: Path) -> Iterator[None]:
-    """Run orbax on `folder`. If that raises, the filters stay for the rest of the process."""
-    logs, hook = [logging.getLogger("asyncio"), logging.getLogger("absl")], sys.unraisablehook
-    marks = folder.as_posix(), "orbax"
+def as_application() -> Iterator[None]:
+    """For a command, which owns its process. Needed with orbax-checkpoint 0.12.13.
 
-    def wanted(record: logging.LogRecord) -> bool:
+    Orbax logs with a traceback what we then report in one line. After a failure the filters of
+    `quiet_orbax` stay until the process ends, so that not even the latest leftover is printed.
+    """
+    log = logging.getLogger("absl")
+    level, token = log.level, _is_application.set(True)
+    log.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+        _is_application.reset(token)
+
+
+@contextlib.contextmanager
+def quiet_orbax(folder: Path) -> Iterator[None]:
+    """Run orbax on `folder` without its leftovers' noise. Needed with orbax-checkpoint 0.12.13.
+
+    When one read or write fails, orbax raises and closes its event loop. Each of the others then
+    prints a traceback of the same fault, when it ends or is collected. In a user's program we wait
+    for them, and put every hook and filter back.
+    """
+    leftovers = _Leftovers(folder)
+    with contextlib.ExitStack() as filters:
+        leftovers.filter_until(filters)
+        try:
+            yield
+        except Exception as failure:
+            if _is_application.get():
+                filters.pop_all()
+                _ignore_unstarted_transfers()
+            else:
+                leftovers.wait(failure)
+            raise
+
+
+class _Leftovers:
+    """Tells what orbax abandoned from the rest of the process's complaints."""
+
+    def __init__(self, folder: Path) -> None:
+        self._marks = (folder.as_posix(), "orbax")
+        self._usual_hook = sys.unraisablehook
+        self._last_seen = 0.0
+
+    def filter_until(self, end: contextlib.ExitStack) -> None:
+        """Install the filters. Closing `end` removes them."""
+        for name in ("asyncio", "absl"):
+            logging.getLogger(name).addFilter(self._is_wanted)
+            end.callback(logging.getLogger(name).removeFilter, self._is_wanted)
+        sys.unraisablehook = self._report
+        end.callback(setattr, sys, "unraisablehook", self._usual_hook)
+
+    def wait(self, failure: BaseException) -> None:
+        """Let the leftovers end and be collected, until none has shown itself for a while."""
+        self._last_seen = began = time.monotonic()
+        with warnings.catch_warnings():
+            _ignore_unstarted_transfers()
+            _release_frames(failure)
+            while time.monotonic() < min(self._last_seen + _QUIET_SECONDS, began + _LONGEST_WAIT):
+                time.sleep(_QUIET_SECONDS / 2)
+                gc.collect()
+
+    def _is_wanted(self, record: logging.LogRecord) -> bool:
         if record.levelno < logging.ERROR:
             return True
         text = logging.Formatter().format(record)  # with its traceback
-        return not any(mark in text for mark in marks)
+        if not any(mark in text for mark in self._marks):
+            return True
+        self._last_seen = time.monotonic()
+        return False
 
-    def report(event: "sys.UnraisableHookArgs") -> None:
+    def _report(self, event: "sys.UnraisableHookArgs") -> None:
         code = getattr(event.object, "cr_code", None)
         in_orbax = code is not None and "orbax" in code.co_filename
-        if not in_orbax and str(event.exc_value) != "Event loop is closed":
-            hook(event)
+        if in_orbax or str(event.exc_value) == "Event loop is closed":
+            self._last_seen = time.monotonic()
+        else:
+            self._usual_hook(event)
 
-    for log in logs:
-        log.addFilter(wanted)
-    sys.unraisablehook = report
-    yield
-    sys.unraisablehook = hook
-    for log in logs:
-        log.removeFilter(wanted)
+
+def _ignore_unstarted_transfers() -> None:
+    warnings.filterwarnings("ignore", "coroutine .* was never awaited", RuntimeWarning)
+
+
+def _release_frames(error: BaseException | None) -> None:
+    """Drop the variables in a failure's tracebacks, which keep the abandoned transfers alive."""
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        traceback.clear_frames(error.__traceback__)
+        error = error.__cause__ or error.__context__

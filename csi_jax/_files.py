@@ -1,4 +1,4 @@
-"""Paths, and writing so that a file or folder appears whole or not at all."""
+"""Paths; reading, with errors that name the file; and writing that succeeds whole or not at all."""
 
 import contextlib
 import importlib.metadata
@@ -7,14 +7,32 @@ import os
 import platform
 import re
 import shutil
+import struct
+import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import csi_jax
-from csi_jax.errors import FileError
+from csi_jax.errors import FileError, InputError, naming
 
 PathLike = str | os.PathLike[str]
+# What the libraries raise for a damaged file.
+READ_ERRORS = (
+    OSError,
+    EOFError,
+    LookupError,
+    MemoryError,
+    OverflowError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+    struct.error,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def local(path: PathLike) -> Path:
@@ -28,6 +46,21 @@ def local(path: PathLike) -> Path:
     if not text:
         raise FileError("a path is empty")
     return Path(text).expanduser()
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """`naming`, and a library's complaint about the file becomes an `InputError` too."""
+    with naming(path):
+        try:
+            yield
+        except InputError:
+            raise
+        except (FileNotFoundError, PermissionError, BlockingIOError) as error:
+            raise InputError(f"cannot be opened: {error.strerror}") from error
+        except READ_ERRORS as error:
+            cause = str(error).partition("\n")[0][:120] or type(error).__name__
+            raise InputError(f"is cut short or damaged ({cause}): fetch it again") from error
 
 
 @contextlib.contextmanager

@@ -1,37 +1,22 @@
-"""Groups of flags that several commands share, and what their values mean."""
+"""The flags that the commands and the experiments' scripts share, and what they mean."""
 
 import dataclasses
 import logging
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 from absl import flags
 
 from csi_jax import recipes
 from csi_jax.errors import InputError
 
-if TYPE_CHECKING:
-    from csi_jax.formats.load import Loaded
-
 _log = logging.getLogger(__name__)
 Flags: TypeAlias = flags.FlagValues
-BASELINES = ("cmd", "svd", "magn")
-METHODS = (*recipes._BY_NAME, *BASELINES)
 
 
 def define_path(values: Flags, name: str, text: str) -> None:
     """A flag that must be given."""
     flags.DEFINE_string(name, None, f"{text} Required.", flag_values=values, required=True)
-
-
-def define_model(values: Flags) -> None:
-    """The trained model to use."""
-    define_path(values, "model", "The model/ folder that `train` wrote.")
-
-
-def define_overwrite(values: Flags) -> None:
-    """Permission to replace the output."""
-    flags.DEFINE_bool("overwrite", False, "Replace what is at --out.", flag_values=values)
 
 
 def define_data(values: Flags, labelled: bool = True) -> None:
@@ -56,17 +41,10 @@ def define_data(values: Flags, labelled: bool = True) -> None:
         flags.DEFINE_enum("coordinates", None, choices, text, flag_values=values)
 
 
-def load(values: Flags, shape: tuple[int, int] | None = None) -> "Loaded":
-    """The survey that the data flags name. `shape` is a model's antennas and subcarriers."""
-    from csi_jax.formats import load, part
-
-    def get(name: str) -> Any:
-        return values.get_flag_value(name, None) if name in values else None
-
-    labelled = "positions" in values or "data" not in values
-    hints = part.Hints(get("csi_key"), get("position_key"), get("axes"), shape, labelled=labelled)
-    data = get("data") or "munich"
-    return load.load(data, hints, get("positions"), get("subcarrier_order"), get("coordinates"))
+def data_options(values: Flags) -> dict[str, Any]:
+    """The keywords for `load_survey`. Those that a command has no flag for are None."""
+    names = ("positions", "csi_key", "position_key", "axes", "subcarrier_order", "coordinates")
+    return {name: values[name].value if name in values else None for name in ("data", *names)}
 
 
 def define_split(values: Flags) -> None:
@@ -79,36 +57,79 @@ def define_split(values: Flags) -> None:
     flags.DEFINE_enum("split", "random", ["random", "block", "group"], text, flag_values=values)
 
 
-def define_training(values: Flags, names: Sequence[str] = tuple(recipes._BY_NAME)) -> None:
+def define_training(values: Flags, names: Sequence[str] = tuple(recipes.BY_NAME)) -> None:
     """A flag for each field of the named recipes, and for checkpoints."""
     text = "Seconds between checkpoints."
     flags.DEFINE_float("checkpoint_seconds", 60.0, text, lower_bound=0, flag_values=values)
-    definers: dict[type, Any] = {
+    definers: dict[type, Callable[..., object]] = {
         int: flags.DEFINE_integer,
         float: flags.DEFINE_float,
         bool: flags.DEFINE_bool,
         str: flags.DEFINE_string,
     }
-    for field, (rule, text) in recipes._FIELDS.items():
-        users = [recipes._BY_NAME[n] for n in names if hasattr(recipes._BY_NAME[n], field)]
-        shown = ((recipe.name, getattr(recipe, field)) for recipe in users)
-        defaults = "; ".join(f"{n}: {'automatic' if v is None else v}" for n, v in shown)
-        if users:
-            definers[rule.kind](field, None, f"{text} ({defaults})", flag_values=values)
+    for field, (rule, text) in recipes.FIELDS.items():
+        defaults = []
+        for recipe in (recipes.BY_NAME[name] for name in names):
+            if hasattr(recipe, field):
+                default = getattr(recipe, field)
+                defaults.append(f"{recipe.name}: {'automatic' if default is None else default}")
+        if defaults:
+            definers[rule.kind](field, None, f"{text} ({'; '.join(defaults)})", flag_values=values)
 
 
-def chosen_recipes(values: Flags, names: Sequence[str]) -> dict[str, recipes.Recipe]:
-    """The recipes among the named methods, with the flags that were given applied."""
-    given = {f: values[f].value for f in recipes._FIELDS if f in values}
-    given = {field: value for field, value in given.items() if value is not None}
-    chosen, used = {}, {"dimensions", "neighbours"} if set(names) & set(BASELINES) else set()
+def chosen_recipe(values: Flags, name: str) -> recipes.Recipe:
+    """The named recipe, with the flags that were given applied."""
+    return _chosen_recipes(values, [name])[name]
+
+
+def define_methods(values: Flags, text: str) -> None:
+    """The methods to compare, and the flags of all their recipes."""
+    flags.DEFINE_list("methods", ",".join(recipes.METHODS), text, flag_values=values)
+    define_training(values)
+
+
+def comparison(values: Flags, antennas: int) -> dict[str, Any]:
+    """The keywords for `compare` that `define_methods` gives.
+
+    Unless they were named, methods that need more antennas are left out.
+    """
+    names = [name.lower() for name in values.methods]
+    if not names:
+        raise InputError(f"--methods is empty: choose from {','.join(recipes.METHODS)}")
+    if not values["methods"].present and antennas < recipes.PAPER_ANTENNAS:
+        fewest = recipes.PAPER_ANTENNAS
+        _log.warning("paper and direct need at least %d antennas, and are left out.", fewest)
+        names = [name for name in names if name not in ("paper", "direct")]
+    chosen = _chosen_recipes(values, names)
+    neighbours = recipes.PAPER.neighbours if values.neighbours is None else values.neighbours
+    return {
+        "methods": {name: chosen.get(name, name) for name in names},
+        "dimensions": values.dimensions,
+        "baseline_neighbours": neighbours,
+        "checkpoint_seconds": values.checkpoint_seconds,
+    }
+
+
+def _chosen_recipes(values: Flags, names: Sequence[str]) -> dict[str, recipes.Recipe]:
+    """The recipes among the named methods. Warns of a flag that none of the methods has."""
+    given = {
+        field: values[field].value
+        for field in recipes.FIELDS
+        if field in values and values[field].value is not None
+    }
+    chosen, used = {}, set()
     for name in names:
-        if name not in METHODS:
-            raise InputError(f"there is no method {name!r}: choose from {','.join(METHODS)}")
-        if name not in BASELINES:
-            changes = {f: v for f, v in given.items() if hasattr(recipes._BY_NAME[name], f)}
-            chosen[name] = dataclasses.replace(recipes._BY_NAME[name], **changes)
+        if name in recipes.BASELINES:
+            used |= {"dimensions", "neighbours"}
+        elif name in recipes.BY_NAME:
+            recipe = recipes.BY_NAME[name]
+            changes = {field: value for field, value in given.items() if hasattr(recipe, field)}
+            chosen[name] = dataclasses.replace(recipe, **changes)
             used |= changes.keys()
+        else:
+            raise InputError(
+                f"there is no method {name!r}: choose from {','.join(recipes.METHODS)}"
+            )
     for field in given.keys() - used:
         _log.warning("--%s has no effect on %s.", field, " or ".join(names))
     return chosen

@@ -32,10 +32,9 @@ class PaperEncoder(nnx.Module):
 
         def common(fan_in: int) -> dict[str, Any]:
             def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+                bound = fan_in**-0.5
                 flat = (math.prod(shape),)  # compiles several times quicker than the shape itself
-                return random.uniform(key, flat, dtype, -(fan_in**-0.5), fan_in**-0.5).reshape(
-                    shape
-                )
+                return random.uniform(key, flat, dtype, -bound, bound).reshape(shape)
 
             return {"kernel_init": uniform, "bias_init": uniform, "dtype": dtype, "rngs": rngs}
 

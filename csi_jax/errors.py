@@ -19,11 +19,13 @@ class TrainingStopped(RuntimeError):
 
 
 @contextlib.contextmanager
-def naming(path: object) -> Iterator[None]:
-    """Put a file's name in front of an `InputError`."""
+def naming(path: object | None) -> Iterator[None]:
+    """Put a file's name, if there is one, in front of an `InputError`."""
     try:
         yield
     except FileError:
         raise
     except InputError as error:
+        if path is None:
+            raise
         raise FileError(f"{path}: {error}") from error

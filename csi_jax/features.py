@@ -8,7 +8,11 @@ __all__ = ["covariance_image"]
 
 
 def covariance_image(csi: ArrayLike) -> Array:
-    """The paper's feature [..., B, B]: Re H H^H on and above the diagonal, Im H H^H below it."""
+    """The paper's feature [..., B, B]: Re H H^H on and above the diagonal, Im H H^H below it.
+
+    >>> covariance_image(jnp.array([[1 + 1j, 2], [1j, 1 - 1j]])).tolist()
+    [[6.0, 3.0], [-1.0, 3.0]]
+    """
     h = jnp.asarray(csi)
     if h.ndim < 2:
         raise ValueError(f"CSI must be [..., antennas, subcarriers], not {h.shape}")

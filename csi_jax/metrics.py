@@ -1,5 +1,7 @@
 """Errors of position estimates, in float64."""
 
+import math
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -15,6 +17,9 @@ def error_summary(
 
     `coverage90` is the share of errors inside their radius. It is also given for the third of the
     samples with the smallest radii and for the third with the largest. None means no radius.
+
+    >>> error_summary(np.array([[3, 4], [0, 1]]), np.zeros((2, 2)))["mean_error"]
+    3.0
     """
     error = errors(estimate, truth)
     scored = np.isfinite(error)
@@ -23,14 +28,18 @@ def error_summary(
     error = error[scored]
     radius = np.full(len(error), np.nan) if radius90 is None else np.asarray(radius90)[scored]
     inside = (error <= radius)[np.argsort(radius, kind="stable")]
-    third = -(-len(error) // 3)
-    shares = {"": inside, "_small_radii": inside[:third], "_large_radii": inside[-third:]}
+    third = math.ceil(len(error) / 3)
+    coverage = {
+        "coverage90": inside,
+        "coverage90_small_radii": inside[:third],
+        "coverage90_large_radii": inside[-third:],
+    }
     has_radius = np.isfinite(radius).all()
     return {
         "mean_error": float(error.mean()),
         "median_error": float(np.median(error)),
         "p90_error": float(np.quantile(error, 0.9)),
-        **{f"coverage90{k}": float(v.mean()) if has_radius else None for k, v in shares.items()},
+        **{name: float(part.mean()) if has_radius else None for name, part in coverage.items()},
         "test_samples": len(error),
     }
 

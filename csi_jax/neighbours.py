@@ -1,6 +1,7 @@
 """Exact nearest-neighbour search in chunks, and the paper's position estimate."""
 
 import functools
+import math
 
 import chex
 import jax
@@ -8,9 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from csi_jax import _compat
+
 __all__ = ["knn_estimate", "nearest"]
 
 _SPARE_BLOCKS = 3
+_LARGEST_BLOCK = 256
 _TILE_ROWS = 2048
 
 
@@ -22,6 +26,10 @@ def nearest(
 
     Nearest comes first, and ties go to the lowest row number. Queries are [q, d] and references
     [n, d]. Memory grows with `chunk_size` * n, never with q * n.
+
+    >>> distance, rows = nearest(jnp.array([[0, 0]]), jnp.array([[3, 4], [0, 1], [9, 9]]), k=2)
+    >>> distance.tolist(), rows.tolist()
+    ([[1.0, 5.0]], [[1, 0]])
     """
     queries, references = jnp.asarray(queries, jnp.float32), jnp.asarray(references, jnp.float32)
     chex.assert_rank([queries, references], 2)
@@ -52,6 +60,10 @@ def knn_estimate(
 
     Exact matches share all the weight. `positions` [n, 2 or 3] are rounded to float32, so
     subtract a large offset such as UTM's beforehand.
+
+    >>> references, positions = jnp.array([[0, 1], [0, -1]]), jnp.array([[0, 0], [10, 0]])
+    >>> knn_estimate(jnp.array([[1, 0]]), references, positions, k=2).tolist()
+    [[5.0, 0.0]]
     """
     positions = jnp.asarray(positions, jnp.float32)
     chex.assert_equal_shape_prefix([jnp.asarray(references), positions], 1)
@@ -70,15 +82,6 @@ def weighted_mean(points: Array, weights: Array) -> Array:
     return (weights[..., None] * points).sum(axis=-2) / weights.sum(axis=-1, keepdims=True)
 
 
-def _top_k(values: Array, k: int) -> tuple[Array, Array]:
-    """Without barriers, slicing the result makes XLA sort every row in full on a CPU.
-
-    Each output has its own: one barrier over both crashes the compiler on several devices.
-    """
-    best, at = lax.top_k(values, k)
-    return lax.optimization_barrier(best), lax.optimization_barrier(at)
-
-
 class _Search:
     """A shortlist from one matrix product, ranked by true differences.
 
@@ -90,13 +93,15 @@ class _Search:
     def __init__(self, references: Array, k: int) -> None:
         self.references, self.k = references, k
         count, width = references.shape
+        # Larger blocks leave fewer to rank, but more rows to check in each that is picked.
         ideal = (4 * count / ((k + _SPARE_BLOCKS) * width)) ** 0.5
-        self.block = min(1 << max(int(ideal), 1).bit_length() - 1, 256)
+        power_of_two = 1 << (max(int(ideal), 1).bit_length() - 1)
+        self.block = min(power_of_two, _LARGEST_BLOCK)
         self.centre = references.mean(axis=0)
         centred = references - self.centre
         half_square = (centred**2).sum(axis=1) / 2
         self.reach = jnp.sqrt(2 * half_square.max())
-        rows = min(_TILE_ROWS, -(-count // self.block) * self.block)
+        rows = min(_TILE_ROWS, math.ceil(count / self.block) * self.block)
         spare = -count % rows
         self.tiles = (
             jnp.pad(centred, ((0, spare), (0, 0))).reshape(-1, rows, width),
@@ -115,7 +120,7 @@ class _Search:
             return score.reshape(len(score) // self.block, self.block, -1).max(axis=1)
 
         best = lax.map(best_in_blocks, self.tiles)
-        score, block = _top_k(lax.collapse(best, 0, 2).T, blocks + 1)
+        score, block = _compat.top_k(lax.collapse(best, 0, 2).T, blocks + 1)
         rows = jnp.sort(block[:, :-1])[..., None] * self.block + jnp.arange(self.block)
         rows = lax.collapse(rows, 1, 3)
         square = ((self.references.at[rows].get(mode="clip") - queries[:, None]) ** 2).sum(axis=-1)
@@ -135,5 +140,5 @@ class _Search:
         return lax.map(one, queries)
 
     def _least(self, square: Array, rows: Array) -> tuple[Array, Array]:
-        negated, at = _top_k(-square, self.k)
+        negated, at = _compat.top_k(-square, self.k)
         return -negated, jnp.take_along_axis(rows, at, axis=-1)

@@ -15,6 +15,8 @@ __all__ = ["DIRECT", "FAST", "PAPER", "Direct", "Fast", "Paper", "Recipe"]
 
 
 class _Rule(NamedTuple):
+    """What values a field takes."""
+
     kind: type
     wanted: str
     holds: Callable[[Any], bool]
@@ -37,7 +39,8 @@ def _one_of(*choices: str) -> _Rule:
     return _Rule(str, f"one of {', '.join(choices)}", choices.__contains__)
 
 
-_FIELDS: dict[str, tuple[_Rule, str]] = {
+# Each field's rule, and its flag's help.
+FIELDS: dict[str, tuple[_Rule, str]] = {
     "epochs": (_COUNT, "Passes over the samples. fast sets it from the number of positions."),
     "batch_size": (_COUNT, "Anchors per step, over all devices."),
     "learning_rate": (_POSITIVE, "Adam's highest rate."),
@@ -84,7 +87,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            value, (rule, _) = getattr(self, field.name), _FIELDS[field.name]
+            value, (rule, _) = getattr(self, field.name), FIELDS[field.name]
             if value is None and field.default is None:
                 continue
             accepted = {int: numbers.Integral, float: numbers.Real}.get(rule.kind, rule.kind)
@@ -156,4 +159,7 @@ class Direct(_Convolutional):
 
 
 FAST, PAPER, DIRECT = Fast(), Paper(), Direct()
-_BY_NAME: dict[str, Recipe] = {recipe.name: recipe for recipe in (FAST, PAPER, DIRECT)}
+BY_NAME: dict[str, Recipe] = {recipe.name: recipe for recipe in (FAST, PAPER, DIRECT)}
+BASELINES = ("cmd", "svd", "magn")
+METHODS = (*BY_NAME, *BASELINES)
+PAPER_ANTENNAS = 7  # the fewest that the paper's network fits

@@ -1,6 +1,7 @@
 """Anchors, positives and negatives from positions, as index arrays."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,9 @@ def nearest_positives(position: np.ndarray, count: int, *, stride: int = 1) -> n
     Where a position was measured several times, the result holds one sample from each of the
     nearest other positions, never a mere copy of the anchor; if there are too few positions, it
     goes round the nearer half of them again. `stride` takes every stride-th neighbour.
+
+    >>> nearest_positives(np.array([[0, 0], [1, 0], [3, 0], [7, 0]]), count=2).tolist()
+    [[1, 2], [0, 2], [1, 0], [2, 1]]
     """
     spots, spot_of, sizes = np.unique(position, axis=0, return_inverse=True, return_counts=True)
     if len(spots) < 2 or count >= len(position):
@@ -28,8 +32,10 @@ def nearest_positives(position: np.ndarray, count: int, *, stride: int = 1) -> n
     ranks = np.arange(count) * stride % usable + 2  # rank 1 is the spot itself
     near = KDTree(spots).query(spots, k=ranks.tolist())[1][spot_of]
     by_spot = np.argsort(spot_of, kind="stable")
+    spot_starts = np.cumsum(sizes) - sizes
+    # Each anchor, and each time round, takes another of a position's repeats.
     turn = np.argsort(by_spot)[:, None] + np.arange(count) // usable
-    return by_spot[(np.cumsum(sizes) - sizes)[near] + turn % sizes[near]].astype(np.int32)
+    return by_spot[spot_starts[near] + turn % sizes[near]].astype(np.int32)
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -40,6 +46,11 @@ def draw_negatives(
 
     Returns row numbers [a, count] and a mask [a, count], which is False where an anchor has run
     out of far samples. `position` [n, 2 or 3] is rounded to float32: centre it beforehand.
+
+    >>> position = jnp.array([[0, 0], [1, 0], [50, 0]])
+    >>> rows, far = draw_negatives(random.key(0), position, jnp.array([0]), count=2, distance=25.0)
+    >>> rows[far].tolist()
+    [2]
     """
     points = jnp.asarray(position, jnp.float32)
     centres = points[jnp.asarray(anchors), None]
@@ -67,5 +78,6 @@ def draw_negatives(
 
 def epoch_batch(order: Array, step: Array, size: int) -> tuple[Array, Array]:
     """Rows [size] for one step through the shuffled `order`, and a mask for the last, short one."""
-    at = step % -(-len(order) // size) * size + jnp.arange(size)
+    steps_per_epoch = math.ceil(len(order) / size)
+    at = step % steps_per_epoch * size + jnp.arange(size)
     return order[at % len(order)], at < len(order)

@@ -13,10 +13,9 @@ import numpy as np
 from absl import app, flags
 
 import csi_jax
-from csi_jax import _files, baselines, metrics
-from csi_jax import _flags as options
-from csi_jax.cli.main import reporting
-from csi_jax.evaluation.findings import aligned, metres
+from csi_jax import _files, _flags, baselines, metrics
+from csi_jax._console import reporting
+from csi_jax.evaluation.text import aligned, metres
 
 VIEWS = csi_jax.recipes.FAST.views.split(",")
 
@@ -42,18 +41,18 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 
 def define(values: flags.FlagValues) -> None:
-    options.define_data(values)
-    options.define_path(values, "workdir", "Where the runs and the table go.")
+    _flags.define_data(values)
+    _flags.define_path(values, "workdir", "Where the runs and the table go.")
     flags.DEFINE_list("variants", ",".join(VARIANTS), "The rows.", flag_values=values)
     flags.DEFINE_list("seeds", "0", "Each row is the mean over these.", flag_values=values)
-    options.define_training(values, ["fast"])
+    _flags.define_training(values, ["fast"])
 
 
 def run(values: flags.FlagValues) -> None:
     if not set(values.variants) <= VARIANTS.keys():
         raise csi_jax.InputError(f"--variants must be some of {','.join(VARIANTS)}")
-    fast, folder = options.chosen_recipes(values, ["fast"])["fast"], _files.local(values.workdir)
-    rest = options.load(values).survey.split()[0]
+    fast, folder = _flags.chosen_recipe(values, "fast"), _files.local(values.workdir)
+    rest = csi_jax.load_survey(**_flags.data_options(values)).split()[0]
     errors: dict[str, list[np.ndarray]] = {name: [] for name in ("cmd", *values.variants)}
     gaps = []
     for seed in map(int, values.seeds):

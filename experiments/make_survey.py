@@ -15,7 +15,7 @@ from absl import app, flags
 
 import csi_jax
 from csi_jax import _files
-from csi_jax.cli.main import reporting
+from csi_jax._console import reporting
 
 
 def few_antennas() -> csi_jax.Survey:

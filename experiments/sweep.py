@@ -5,33 +5,32 @@ python experiments/sweep.py --flagfile=experiments/flags/sweep_munich.flags
 
 import dataclasses
 import re
-from pathlib import Path
 
 from absl import app, flags
 
 import csi_jax
-from csi_jax import _files, metrics
-from csi_jax import _flags as options
-from csi_jax.cli.main import reporting
+from csi_jax import _files, _flags, metrics
+from csi_jax._console import reporting
 from csi_jax.evaluation import figures
-from csi_jax.evaluation.findings import aligned, metres
+from csi_jax.evaluation.text import aligned, metres
 
 
 def define(values: flags.FlagValues) -> None:
-    options.define_data(values)
-    options.define_path(values, "workdir", "Where the runs, the table and the figure go.")
+    _flags.define_data(values)
+    _flags.define_path(values, "workdir", "Where the runs, the table and the figure go.")
     text = "Pairs of POSITIVESxNEGATIVES."
     flags.DEFINE_list("sizes", "1x1,4x16,8x32,16x64", text, flag_values=values)
-    options.define_split(values)
-    options.define_training(values, ["paper"])
+    _flags.define_split(values)
+    _flags.define_training(values, ["paper"])
 
 
 def run(values: flags.FlagValues) -> None:
     if not all(re.fullmatch(r"\d+x\d+", size) for size in values.sizes):
         raise csi_jax.InputError(f"--sizes must be like 1x1,16x64, not {','.join(values.sizes)}")
-    paper, folder = options.chosen_recipes(values, ["paper"])["paper"], Path(values.workdir)
+    paper, folder = _flags.chosen_recipe(values, "paper"), _files.local(values.workdir)
     assert isinstance(paper, csi_jax.recipes.Paper)
-    train, test = options.load(values).survey.split(values.test_fraction, values.seed, values.split)
+    survey = csi_jax.load_survey(**_flags.data_options(values))
+    train, test = survey.split(values.test_fraction, values.seed, values.split)
     assert train.position is not None and test.position is not None
     rows, errors = [["positives, negatives", "mean error", "median error"]], {}
     for size in values.sizes:
@@ -40,13 +39,12 @@ def run(values: flags.FlagValues) -> None:
             train,
             dataclasses.replace(paper, positives=positives, negatives=negatives),
             seed=values.seed,
-            workdir=_files.local(values.workdir) / size,
+            workdir=folder / size,
             checkpoint_seconds=values.checkpoint_seconds,
         )
-        estimate = model.locate(test).position
-        errors[f"|P| = {positives}, |N| = {negatives}"] = metrics.errors(estimate, test.position)
-        score = metrics.error_summary(estimate, test.position)
-        cells = (metres(score[key] or 0) for key in ("mean_error", "median_error"))
+        results = csi_jax.evaluate(model, test)
+        errors[f"|P| = {positives}, |N| = {negatives}"] = results.errors()
+        cells = (metres(results.scores["paper"][key]) for key in ("mean_error", "median_error"))
         rows.append([f"{positives}, {negatives}", *cells])
     hard = metrics.difficulty(train.position[:, :2], test.position[:, :2])
     text = (

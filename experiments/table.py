@@ -14,12 +14,13 @@ from pathlib import Path
 import numpy as np
 from absl import app, flags
 
-from csi_jax import _files, recipes
-from csi_jax import _flags as options
-from csi_jax.cli.main import reporting
+import csi_jax
+from csi_jax import _files, _flags, recipes
+from csi_jax._console import reporting
 from csi_jax.errors import InputError
-from csi_jax.evaluation import figures, runs
-from csi_jax.evaluation.findings import Results, aligned, label
+from csi_jax.evaluation import figures
+from csi_jax.evaluation.results import findings_of
+from csi_jax.evaluation.text import aligned, label
 
 # Mean errors in metres on CTW 2020, quoted from Deng et al., arXiv 2204.12796.
 PUBLISHED = {
@@ -29,14 +30,13 @@ PUBLISHED = {
 
 
 def define(values: flags.FlagValues) -> None:
-    options.define_data(values)
-    options.define_path(values, "workdir", "Where the runs, the table and the figures go.")
-    flags.DEFINE_list("methods", ",".join(options.METHODS), "The columns.", flag_values=values)
+    _flags.define_data(values)
+    _flags.define_path(values, "workdir", "Where the runs, the table and the figures go.")
     flags.DEFINE_list("test_fractions", "0.1,0.2", "The rows.", flag_values=values)
     flags.DEFINE_list("seeds", "0,1,2", "Each row is the mean over these.", flag_values=values)
-    for name in recipes._BY_NAME:
+    for name in recipes.BY_NAME:
         flags.DEFINE_integer(f"{name}_epochs", None, f"Epochs of {name} only.", flag_values=values)
-    options.define_training(values)
+    _flags.define_methods(values, "The columns.")
 
 
 def run(values: flags.FlagValues, command: str) -> None:
@@ -44,36 +44,40 @@ def run(values: flags.FlagValues, command: str) -> None:
         fractions, seeds = list(map(float, values.test_fractions)), list(map(int, values.seeds))
     except ValueError as error:
         raise InputError(f"--test_fractions and --seeds take lists of numbers: {error}") from error
-    trial, folder = runs.Trial.from_flags(values, command), Path(values.workdir)
-    methods = runs.chosen_methods(values, trial)
+    folder = _files.local(values.workdir)
+    survey = csi_jax.load_survey(**_flags.data_options(values))
+    options = _flags.comparison(values, antennas=survey.csi.shape[1])
+    methods = options.pop("methods")
     for name, method in methods.items():
         if isinstance(method, recipes.Recipe) and values[f"{name}_epochs"].value:
             methods[name] = dataclasses.replace(method, epochs=values[f"{name}_epochs"].value)
 
-    rows, notes, credit = [["mean error (m)", *map(label, methods)]], [], ""
+    rows, notes = [["mean error (m)", *map(label, methods)]], []
     for fraction in fractions:
         errors = []
         for seed in seeds:
-            this = dataclasses.replace(trial, seed=seed, test_fraction=fraction)
-            results = runs.compare(this, methods, folder / f"test{100 * fraction:g}_seed{seed}")
-            assert results is not None
+            workdir = folder / f"test{100 * fraction:g}_seed{seed}"
+            results = csi_jax.compare(
+                survey, methods, fraction, seed=seed, workdir=workdir, command=command, **options
+            )
+            results.save(workdir)
             errors.append([results.scores[name]["mean_error"] for name in methods])
-            notes.append(f"{fraction:.0%} test, seed {seed}: {results.conditions()}")
+            notes.append(f"{fraction:.0%} test, seed {seed}: {findings_of(results).conditions()}")
             if len(notes) == 1:
-                credit = results.credit
                 save_figures(results, folder / "figures")
         rows.append([f"{fraction:.0%} test, ours", *map(mean_and_spread, np.transpose(errors))])
         if fraction in PUBLISHED:
             quoted = (str(PUBLISHED[fraction].get(name, "-")) for name in methods)
             rows.append([f"{fraction:.0%} test, quoted (CTW 2020)", *quoted])
-    about = f"Ours: on {trial.loaded.name}, mean ± deviation over seeds. {credit}"
+    source = survey.provenance
+    about = f"Ours: on {source.name}, mean ± deviation over seeds. {source.credit}"
     text = "\n".join([aligned(rows), "", about.strip(), *notes])
     _files.write_text(folder / "table.txt", f"{text}\n")
     print(text)
 
 
-def save_figures(results: Results, folder: Path) -> None:
-    for item in figures.draw(results):
+def save_figures(results: csi_jax.Results, folder: Path) -> None:
+    for item in figures.draw(findings_of(results)):
         if item.name in ("survey", "positions", "error_cdf"):
             figures.save(item.figure, folder / item.name)
 

@@ -20,7 +20,7 @@ from scipy import ndimage
 from tqdm import tqdm
 
 from csi_jax import InputError, _files
-from csi_jax.cli.main import reporting
+from csi_jax._console import reporting
 from csi_jax.formats.datasets import munich
 
 PATHS, CHUNK, FLOOR = 32, 25, 1e-13  # paths kept, receivers at a time, least total power

@@ -48,8 +48,8 @@ def data(tmp_path):
 def numbers_only(monkeypatch):
     """Figures are slow, and have tests of their own."""
 
-    def write(results, folder):
-        files.write_numbers(results, next(iter(results.estimates)), folder)
+    def write(findings, folder):
+        files.write_numbers(findings, findings.main, folder)
 
     monkeypatch.setattr(files, "write_report", write)
 

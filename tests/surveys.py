@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from csi_jax import Survey, recipes
+from csi_jax.positioner.positioner import locator_of
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -23,7 +24,7 @@ TINY = {"fast": FAST, "paper": PAPER, "direct": DIRECT}
 
 def flags_for(recipe):
     """The flags that give one of the tiny recipes."""
-    usual = recipes._BY_NAME[recipe.name]
+    usual = recipes.BY_NAME[recipe.name]
     fields = dataclasses.asdict(recipe).items()
     changed = [f"--{name}={value}" for name, value in fields if getattr(usual, name) != value]
     return [f"--recipe={recipe.name}", *changed]
@@ -82,3 +83,8 @@ def finish(process):
 def weights(workdir):
     with np.load(workdir / "model" / "arrays.npz") as file:
         return {name: file[name] for name in file if name.startswith("weights/")}
+
+
+def fitted(model):
+    """The values behind a `Positioner`."""
+    return locator_of(model).fitted

@@ -3,12 +3,14 @@ import contextlib
 import gc
 import logging
 import sys
+import threading
 
 import pytest
 from absl import logging as absl_logging
 
-from csi_jax import _compat as leftovers
-from csi_jax.cli.main import reporting
+from csi_jax import _compat
+from csi_jax._console import reporting
+from tests import surveys
 
 LOGS = [logging.getLogger("asyncio"), absl_logging.get_absl_logger()]
 
@@ -25,7 +27,8 @@ def unraisable(monkeypatch):
 
 
 def fail_in(folder):
-    with pytest.raises(OSError, match="full"), leftovers.silenced(folder):
+    """As in a command."""
+    with pytest.raises(SystemExit), reporting(), _compat.quiet_orbax(folder):
         raise OSError("full")
 
 
@@ -51,7 +54,7 @@ def drop_coroutine(error, filename="app.py"):
     defined_in(filename, source)(asyncio.sleep, error).send(None)
 
 
-def test_only_leftovers_are_silent_after_a_failure(tmp_path, caplog, unraisable):
+def test_only_leftovers_are_silent_after_a_command_has_failed(tmp_path, caplog, unraisable):
     fail_in(tmp_path)
     drop_future(f"cannot write {tmp_path.as_posix()}/3")
     drop_future("File too large", "orbax/path.py")
@@ -71,16 +74,59 @@ def test_a_thread_that_fails_late_is_silent(tmp_path, caplog):
     assert caplog.messages == [f"a warning about {tmp_path.as_posix()}", "the user's error"]
 
 
-def test_a_command_that_has_failed_does_not_warn_of_unstarted_writes(recwarn):
-    with pytest.raises(SystemExit), reporting():
-        raise OSError("full")
+def test_a_command_that_has_failed_does_not_warn_of_unstarted_writes(tmp_path, recwarn):
+    fail_in(tmp_path)
     asyncio.sleep(0)  # dropped without being awaited
     assert not recwarn.list
 
 
 def test_a_success_leaves_no_filter(tmp_path):
     hook = sys.unraisablehook
-    with leftovers.silenced(tmp_path):
+    with _compat.quiet_orbax(tmp_path):
         assert sys.unraisablehook is not hook
     assert sys.unraisablehook is hook
     assert not any(log.filters for log in LOGS)
+
+
+def test_a_library_waits_for_the_leftovers_and_leaves_no_filter(tmp_path, caplog, unraisable):
+    late = threading.Timer(0.05, drop_future, ["File too large", "orbax/path.py"])
+    hook = sys.unraisablehook
+    with pytest.raises(OSError, match="full"), _compat.quiet_orbax(tmp_path):
+        late.start()
+        raise OSError("full")
+    late.join()
+    assert not caplog.records
+    assert sys.unraisablehook is hook
+    assert not any(log.filters for log in LOGS)
+    drop_coroutine(RuntimeError("Event loop is closed"))
+    assert unraisable == ["Event loop is closed"]
+
+
+FAILED_FIT = """
+import logging, resource, signal, sys, threading, warnings
+import jax, orbax.checkpoint
+import csi_jax
+from tests import surveys
+
+def process_wide():
+    logs = [logging.getLogger(name) for name in ("", "absl", "asyncio", "csi_jax")]
+    hooks = sys.unraisablehook, sys.excepthook, threading.excepthook
+    signals = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+    settings = [(log.level, log.propagate, *log.filters, *log.handlers) for log in logs]
+    return hooks, signals, settings, list(warnings.filters)
+
+fit, survey = csi_jax.fit, surveys.field()
+jax.config.update("jax_enable_compilation_cache", False)
+resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
+before = process_wide()
+try:
+    fit(survey, surveys.FAST, workdir=sys.argv[1])
+except csi_jax.TrainingStopped:
+    assert process_wide() == before, (process_wide(), before)
+    print("stopped")
+"""
+
+
+def test_a_real_failure_changes_nothing_in_a_users_process(tmp_path):
+    process = surveys.start("-B", "-c", FAILED_FIT, tmp_path, cwd=surveys.ROOT)
+    assert surveys.finish(process) == "stopped\n"

@@ -40,7 +40,7 @@ def test_commands_parse_and_links_exist(page):
         if line.startswith("csi-jax "):
             _, name, *args = shlex.split(line, comments=True)
             values = flags.FlagValues()
-            main._COMMANDS[name].define(values)
+            main.COMMANDS[name].define(values)
             assert values(["csi-jax", *args]) == ["csi-jax"]
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target

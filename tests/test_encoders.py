@@ -6,7 +6,7 @@ from flax import nnx
 from numpy.lib.stride_tricks import sliding_window_view
 
 from csi_jax.encoders import PaperEncoder
-from csi_jax.methods.paper import cpu as paper_cpu
+from csi_jax.methods.paper import cpu
 
 IMAGES = np.random.default_rng(0).normal(size=(20, 10, 10)).astype("f")
 
@@ -63,7 +63,7 @@ def test_training_pass_matches_float64():
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-4), ("bfloat16", 0.15)])
 def test_the_cpu_pass_is_the_same_mathematics(dtype, tolerance, monkeypatch):
-    monkeypatch.setattr(paper_cpu, "_CONV_PIXELS", 64)  # several chunks
+    monkeypatch.setattr(cpu, "_CONV_PIXELS", 64)  # several chunks
     rows, mask = np.random.default_rng(1).integers(0, 20, 45), jnp.arange(45) % 7 > 0
 
     def run(rearranged):
@@ -73,7 +73,7 @@ def test_the_cpu_pass_is_the_same_mathematics(dtype, tolerance, monkeypatch):
         def loss(params):
             model = nnx.merge(graph, params, rest, copy=True)
             if rearranged:
-                z = paper_cpu.encode(model, jnp.asarray(IMAGES), jnp.asarray(rows), mask)
+                z = cpu.encode(model, jnp.asarray(IMAGES), jnp.asarray(rows), mask)
             else:
                 z = model(IMAGES[rows], train=True, mask=mask)
             return (jnp.sin(3 * z) * mask[:, None]).mean(), nnx.state(model, nnx.BatchStat)

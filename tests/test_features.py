@@ -27,7 +27,7 @@ def test_feature_matches_float64():
 
 def test_case_10_products_ask_for_the_highest_precision(trained):
     z, rows = np.ones((600, 4), "f"), np.zeros((2, 3), int)
-    fitted = trained("fast")._fitted
+    fitted = surveys.fitted(trained("fast"))
     for function in (
         lambda: covariance_image(CSI),
         lambda: knn_estimate(z[:3], z, z[:, :2]),

@@ -1,1 +1,1 @@
-"""The commands. This is the only part of the package that has flags."""
+"""The commands: flags, printing and exit codes."""

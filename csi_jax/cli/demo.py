@@ -2,17 +2,19 @@
 
 from absl import flags
 
-from csi_jax import _flags as options
+import csi_jax
+from csi_jax import _files, _flags
+from csi_jax.cli import common
 
 
-def define(values: options.Flags) -> None:
+def define(values: _flags.Flags) -> None:
     flags.DEFINE_string("workdir", "runs/demo", "Where the results go.", flag_values=values)
-    options.define_split(values)
-    options.define_training(values, ["fast"])
+    _flags.define_split(values)
+    _flags.define_training(values, ["fast"])
 
 
-def run(values: options.Flags, command: str) -> None:
-    from csi_jax.evaluation import runs
+def run(values: _flags.Flags, command: str) -> None:
 
-    recipe = options.chosen_recipes(values, ["fast"])["fast"]
-    runs.train(runs.Trial.from_flags(values, command), recipe, values.workdir)
+    recipe = _flags.chosen_recipe(values, "fast")
+    _files.local(values.workdir)  # a bucket is refused before the slow work
+    common.train(values, csi_jax.load_survey("munich"), recipe, command)

@@ -1,17 +1,18 @@
 """Test a trained model on a survey with known positions."""
 
-from csi_jax import _flags as options
+import csi_jax
+from csi_jax import _flags
+from csi_jax.cli import common
 
 
-def define(values: options.Flags) -> None:
-    options.define_model(values)
-    options.define_data(values)
-    options.define_path(values, "workdir", "Where the metrics and the report go.")
+def define(values: _flags.Flags) -> None:
+    common.define_model(values)
+    _flags.define_data(values)
+    _flags.define_path(values, "workdir", "Where the metrics and the report go.")
 
 
-def run(values: options.Flags, command: str) -> None:
-    from csi_jax.evaluation import runs
-    from csi_jax.positioner.positioner import Positioner
+def run(values: _flags.Flags, command: str) -> None:
 
-    model = Positioner.load(values.model)
-    runs.evaluate(model, options.load(values, model.input_shape), values.workdir, command)
+    model = csi_jax.Positioner.load(values.model)
+    survey = common.load(values, model.input_shape).survey
+    common.report(csi_jax.evaluate(model, survey, command=command), values.workdir)

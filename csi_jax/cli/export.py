@@ -1,25 +1,27 @@
 """Write a model as one file, from CSI to position and radius, that runs with jax alone."""
 
-from csi_jax import _files
-from csi_jax import _flags as options
+import csi_jax
+from csi_jax import _files, _flags
+from csi_jax.cli import common
 from csi_jax.errors import FileError
 
 
-def define(values: options.Flags) -> None:
-    options.define_model(values)
-    options.define_path(values, "out", "The file to write.")
-    options.define_overwrite(values)
+def define(values: _flags.Flags) -> None:
+    common.define_model(values)
+    _flags.define_path(values, "out", "The file to write.")
+    common.define_overwrite(values)
 
 
-def run(values: options.Flags, command: str) -> None:
-    from csi_jax.positioner.positioner import Positioner
+def run(values: _flags.Flags, command: str) -> None:
+
+    from csi_jax.positioner.positioner import locator_of
 
     out = _files.local(values.out)
     if out.exists() and not (out.is_file() and values.overwrite):
         raise FileError(f"{out} exists: choose another --out, or give --overwrite")
-    model = Positioner.load(values.model)
+    model = csi_jax.Positioner.load(values.model)
     model.export(out)
-    crs, (antennas, subcarriers) = model._fitted.crs, model.input_shape
+    crs, (antennas, subcarriers) = locator_of(model).fitted.crs, model.input_shape
     print(f"Wrote {out}. Run it on complex64 CSI [batch, {antennas}, {subcarriers}] with")
     print("  jax.export.deserialize(bytearray(open(FILE, 'rb').read())).call(csi)")
     print("It gives position, position_residual (add them in float64) and radius90.")

@@ -1,22 +1,23 @@
 """Add surveyed points to a model without training, giving a new model."""
 
-from csi_jax import _flags as options
+import csi_jax
+from csi_jax import _flags
+from csi_jax.cli import common
 from csi_jax.errors import naming
 
 
-def define(values: options.Flags) -> None:
-    options.define_model(values)
-    options.define_data(values)
-    options.define_path(values, "out", "The folder for the new model.")
-    options.define_overwrite(values)
+def define(values: _flags.Flags) -> None:
+    common.define_model(values)
+    _flags.define_data(values)
+    _flags.define_path(values, "out", "The folder for the new model.")
+    common.define_overwrite(values)
 
 
-def run(values: options.Flags, command: str) -> None:
-    from csi_jax.positioner.positioner import Positioner
+def run(values: _flags.Flags, command: str) -> None:
 
-    model = Positioner.load(values.model)
-    loaded = options.load(values, model.input_shape)
-    with naming(loaded.name):
-        extended = model.extend(loaded.survey)
+    model = csi_jax.Positioner.load(values.model)
+    survey = common.load(values, model.input_shape).survey
+    with naming(survey.provenance.name):
+        extended = model.extend(survey)
     extended.save(values.out, overwrite=values.overwrite)
     print(f"Wrote {extended} to {values.out}.")

@@ -1,14 +1,24 @@
 """Show how a survey's files are understood, and what training on them would need."""
 
-from csi_jax import _flags as options
+import itertools
+
+from csi_jax import _flags
+from csi_jax.cli import common
 
 
-def define(values: options.Flags) -> None:
-    options.define_data(values)
+def define(values: _flags.Flags) -> None:
+    _flags.define_data(values)
 
 
-def run(values: options.Flags, command: str) -> None:
+def run(values: _flags.Flags, command: str) -> None:
     from csi_jax.evaluation import inspection
 
-    for name, text in inspection.facts(options.load(values)):
+    loaded = common.load(values)
+    parts = list(loaded.parts.values())
+    formats = ", ".join(dict.fromkeys(part.format for part in parts))
+    files = [
+        ("format", formats if len(parts) == 1 else f"{formats}, {len(parts)} files"),
+        ("CSI", parts[0].layout),
+    ]
+    for name, text in itertools.chain(files, inspection.facts(loaded.survey, loaded.position_key)):
         print(f"{name + ':':20}{text}")

@@ -1,24 +1,21 @@
 """The `csi-jax` command: picks a subcommand, parses its flags, and reports mistakes briefly."""
 
-import contextlib
 import difflib
-import logging
-import os
 import shlex
 import sys
 import textwrap
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 
 from absl import flags
 
 import csi_jax
+from csi_jax._console import reporting
 from csi_jax.cli import compare, demo, evaluate, export, extend, inspect, predict, train
-from csi_jax.errors import InputError, TrainingStopped
+from csi_jax.errors import InputError
 
 # Each has `define(flags)` and `run(flags, command line)`, and imports the heavy parts only to run.
-_COMMANDS: dict[str, ModuleType] = {
+COMMANDS: dict[str, ModuleType] = {
     module.__name__.rpartition(".")[2]: module
     for module in (demo, inspect, train, predict, evaluate, compare, extend, export)
 }
@@ -40,50 +37,14 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _run(name: str, args: list[str]) -> None:
-    if name not in _COMMANDS:
-        raise InputError(f"there is no command {name!r}{_hint(name, _COMMANDS)}; see --help")
+    if name not in COMMANDS:
+        raise InputError(f"there is no command {name!r}{_hint(name, COMMANDS)}; see --help")
     values = flags.FlagValues()
-    _COMMANDS[name].define(values)
+    COMMANDS[name].define(values)
     if _HELP & set(args):
         print(_help(name, values))
     else:
-        _COMMANDS[name].run(values, _parse(name, values, args))
-
-
-@contextlib.contextmanager
-def reporting() -> Iterator[None]:
-    """Show our log on standard error, and turn a user's mistake into a line and an exit status."""
-    log, handler = logging.getLogger("csi_jax"), logging.StreamHandler()
-    handler.setFormatter(_Plain())
-    orbax_log = logging.getLogger("absl")
-    before = log.level, log.propagate, orbax_log.level
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    log.propagate = False
-    orbax_log.setLevel(logging.CRITICAL)  # it logs with a traceback what we then report ourselves
-    # A failed checkpoint leaves such coroutines, collected as late as at exit, so this stays on.
-    warnings.filterwarnings("ignore", "coroutine .* was never awaited", RuntimeWarning)
-    try:
-        yield
-        sys.stdout.flush()
-    except BrokenPipeError:  # the reader, such as `head`, has all it wants
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
-        raise SystemExit(141) from None
-    except (InputError, TrainingStopped, OSError, MemoryError) as error:
-        print(f"csi-jax: {str(error) or 'out of memory'}", file=sys.stderr)
-        raise SystemExit(1) from None
-    except KeyboardInterrupt:
-        raise SystemExit(130) from None
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(before[0])
-        log.propagate = before[1]
-        orbax_log.setLevel(before[2])
-
-
-class _Plain(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return "Warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+        COMMANDS[name].run(values, _parse(name, values, args))
 
 
 def _parse(name: str, values: flags.FlagValues, args: list[str]) -> str:
@@ -111,11 +72,11 @@ def _hint(word: str, known: Iterable[str]) -> str:
 
 
 def _summary(name: str) -> str:
-    return (_COMMANDS[name].__doc__ or "").strip()
+    return (COMMANDS[name].__doc__ or "").strip()
 
 
 def _overview() -> str:
-    lines = [f"  {name:9} {_summary(name)}" for name in _COMMANDS]
+    lines = [f"  {name:9} {_summary(name)}" for name in COMMANDS]
     head = "Positioning from radio channel state information.\n\nusage: csi-jax COMMAND [flags]\n"
     return "\n".join([head, *lines, "\n`csi-jax COMMAND --help` lists a command's flags."])
 
@@ -124,6 +85,6 @@ def _help(name: str, values: flags.FlagValues) -> str:
     lines = [f"{_summary(name)}\n\nusage: csi-jax {name} [flags] [--flagfile=FILE]\n"]
     for flag in (values[key] for key in values):
         default = "" if flag.default in (None, False) else f" Default: {flag.default}."
-        lines.append(f"  --{'[no]' * flag.boolean}{flag.name}")
+        lines.append(f"  --[no]{flag.name}" if flag.boolean else f"  --{flag.name}")
         lines.append(textwrap.indent(textwrap.fill(f"{flag.help}{default}", 90), " " * 6))
     return "\n".join(lines)

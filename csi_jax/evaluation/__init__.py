@@ -1,1 +1,1 @@
-"""Results as text, CSV, figures and a page."""
+"""From a split and some methods to `Results`: tables, figures and the page."""

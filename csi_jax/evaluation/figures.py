@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from csi_jax import _files
-from csi_jax.evaluation.findings import Results, label
+from csi_jax.evaluation.findings import Findings
+from csi_jax.evaluation.text import label
 
 # Okabe and Ito's palette, and a dash for each, so that lines differ in grey too.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
@@ -29,28 +30,34 @@ class Drawn(NamedTuple):
     figure: Figure
 
 
-def draw(results: Results) -> Iterator[Drawn]:
-    """Every figure that these results allow, in the report's order."""
-    main = next(iter(results.estimates))
+def draw(findings: Findings) -> Iterator[Drawn]:
+    """Every figure that these findings allow, in the report's order."""
+    main = findings.main
     caption = "Where the training and the test samples lie."
-    yield Drawn("survey", "The survey and its split", caption, survey_map(results))
+    yield Drawn("survey", "The survey and its split", caption=caption, figure=survey_map(findings))
     caption = "Every panel is coloured by the true y, so a good estimate repeats the first panel."
-    yield Drawn("positions", "True and predicted positions", caption, positions(results))
-    errors = {label(name): results.errors(name) for name in results.estimates}
+    yield Drawn(
+        "positions", "True and predicted positions", caption=caption, figure=positions(findings)
+    )
+    errors = {label(name): findings.errors(name) for name in findings.estimates}
     caption = "The share of test samples within each error. Further left is better."
-    yield Drawn("error_cdf", "Error distribution", caption, error_cdf(errors))
+    yield Drawn("error_cdf", "Error distribution", caption=caption, figure=error_cdf(errors))
     caption = f"The error of {label(main)} at each true position."
-    yield Drawn("error_map", "Where the errors are", caption, _error_map(results, main))
-    if not results.models:
+    yield Drawn(
+        "error_map", "Where the errors are", caption=caption, figure=_error_map(findings, main)
+    )
+    if not findings.models:
         return
-    model = next(iter(results.models))
+    model = next(iter(findings.models))
     caption = f"The surveyed points as {model} embeds them, along the two principal directions."
-    yield Drawn("embedding", "The embedding", caption, _embedding(results, model))
-    if results.scores[model]["coverage90"] is not None:
+    yield Drawn("embedding", "The embedding", caption=caption, figure=_embedding(findings, model))
+    if findings.scores[model]["coverage90"] is not None:
         caption = f"Nine in ten of {model}'s estimates should lie below the line."
-        yield Drawn("radius", "Radius against error", caption, _radius(results, model))
+        yield Drawn(
+            "radius", "Radius against error", caption=caption, figure=_radius(findings, model)
+        )
     caption = "The mean loss of each epoch."
-    yield Drawn("training", "Training curve", caption, _training(results))
+    yield Drawn("training", "Training curve", caption=caption, figure=_training(findings))
 
 
 def save(figure: Figure, stem: Path) -> None:
@@ -61,24 +68,24 @@ def save(figure: Figure, stem: Path) -> None:
         figure.set_layout_engine("none")  # the layout is settled, and working it out is slow
 
 
-def survey_map(results: Results) -> Figure:
+def survey_map(findings: Findings) -> Figure:
     """Training and test positions."""
     figure, (axes,) = _panels(1)
-    plan = _Map(results)
-    plan.scatter(axes, results.train, color="#999999", label="training")
-    plan.scatter(axes, results.truth, color=_COLOURS[0], marker="^", label="test")
+    plan = _Map(findings)
+    plan.scatter(axes, findings.train, color="#999999", label="training")
+    plan.scatter(axes, findings.truth, color=_COLOURS[0], marker="^", label="test")
     figure.legend(loc="outside upper center", ncols=2, frameon=False, markerscale=1.5)
     return figure
 
 
-def positions(results: Results, columns: int = 2) -> Figure:
+def positions(findings: Findings, columns: int = 2) -> Figure:
     """True positions, then each method's estimates, coloured by the true y."""
-    panels = {"true": results.truth}
-    panels |= {label(name): found.position for name, found in results.estimates.items()}
+    panels = {"true": findings.truth}
+    panels |= {label(name): found.position for name, found in findings.estimates.items()}
     columns = 3 if columns == 2 and len(panels) == 3 else columns
     figure, grid = _panels(len(panels), columns)
-    plan = _Map(results)
-    y = results.truth[:, 1] - plan.offset[1]
+    plan = _Map(findings)
+    y = findings.truth[:, 1] - plan.offset[1]
     scale = colors.Normalize(np.nanmin(y), np.nanmax(y))
     for axes, (name, points) in zip(grid, panels.items(), strict=True):
         dots = plan.scatter(axes, points, y, norm=scale, cmap="viridis")
@@ -102,26 +109,27 @@ def error_cdf(errors: dict[str, np.ndarray]) -> Figure:
     return figure
 
 
-def _error_map(results: Results, name: str) -> Figure:
+def _error_map(findings: Findings, name: str) -> Figure:
     figure, (axes,) = _panels(1)
-    error = results.errors(name)
+    error = findings.errors(name)
     order = np.argsort(error)  # the worst are drawn last, on top
-    plan = _Map(results)
-    plan.scatter(axes, results.train, color="#e4e4e4")
+    plan = _Map(findings)
+    plan.scatter(axes, findings.train, color="#e4e4e4")
     top = np.nanquantile(error, 0.95) or 1
     dots = plan.scatter(
-        axes, results.truth[order], error[order], vmin=0, vmax=top, cmap="cividis_r"
+        axes, findings.truth[order], error[order], vmin=0, vmax=top, cmap="cividis_r"
     )
     figure.colorbar(dots, ax=axes, label="error (m)", extend="max")
     return figure
 
 
-def _embedding(results: Results, name: str) -> Figure:
+def _embedding(findings: Findings, name: str) -> Figure:
     figure, (axes,) = _panels(1)
-    fitted, plan = results.models[name], _Map(results)
-    z, position = (_thinned(part).astype(np.float64) for part in fitted.index)
-    z = np.pad((z - z.mean(axis=0))[:, : fitted.readout.size], ((0, 0), (0, 1)))
-    flat = z @ np.linalg.svd(z, full_matrices=False)[2][:2].T
+    fitted, plan = findings.models[name], _Map(findings)
+    z = _thinned(fitted.index.embeddings)[:, : fitted.readout.size].astype(np.float64)
+    z = np.pad(z - z.mean(axis=0), ((0, 0), (0, 1)))  # even an embedding of size 1 has two axes
+    _, _, directions = np.linalg.svd(z, full_matrices=False)
+    flat, position = z @ directions[:2].T, _thinned(fitted.index.positions).astype(np.float64)
     y = position[:, 1] + fitted.origin[1] - plan.offset[1]
     dots = axes.scatter(flat[:, 0], flat[:, 1], c=y, cmap="viridis", **_dots(len(flat)))
     axes.set(xlabel="first direction", ylabel="second direction")
@@ -130,9 +138,9 @@ def _embedding(results: Results, name: str) -> Figure:
     return figure
 
 
-def _radius(results: Results, name: str) -> Figure:
+def _radius(findings: Findings, name: str) -> Figure:
     figure, (axes,) = _panels(1)
-    radius, error = _thinned(results.estimates[name].radius90), _thinned(results.errors(name))
+    radius, error = _thinned(findings.estimates[name].radius90), _thinned(findings.errors(name))
     error = np.maximum(error, np.nanmin(radius) / 100)
     for chosen, text, colour, marker in (
         (error <= radius, "inside", _COLOURS[0], "o"),
@@ -144,7 +152,8 @@ def _radius(results: Results, name: str) -> Figure:
     axes.plot(ends, ends, color="black", linewidth=1)
     axes.set(xscale="log", yscale="log", xlabel="radius90 (m)", ylabel="error (m)")
     for axis in (axes.xaxis, axes.yaxis):
-        wide = np.divide(*axis.get_view_interval()[::-1]) > 300
+        low, high = axis.get_view_interval()
+        wide = high / low > 300
         axis.set_major_locator(ticker.LogLocator(subs=(1,) if wide else (1, 2, 5)))
         axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
         axis.set_minor_formatter(ticker.NullFormatter())
@@ -152,11 +161,14 @@ def _radius(results: Results, name: str) -> Figure:
     return figure
 
 
-def _training(results: Results) -> Figure:
-    figure, grid = _panels(len(results.models), height=_PANEL[1] if len(results.models) < 2 else 2)
-    for axes, (name, fitted) in zip(grid, results.models.items(), strict=True):
+def _training(findings: Findings) -> Figure:
+    figure, grid = _panels(
+        len(findings.models), height=_PANEL[1] if len(findings.models) < 2 else 2
+    )
+    for axes, (name, fitted) in zip(grid, findings.models.items(), strict=True):
         losses = fitted.losses
-        axes.plot(np.arange(len(losses)) + 1, losses, marker="o" * (len(losses) < 30), **_line(0))
+        marker = "o" if len(losses) < 30 else ""
+        axes.plot(np.arange(len(losses)) + 1, losses, marker=marker, **_line(0))
         axes.set(xlabel="epoch", ylabel=f"loss of {name}")
         axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
         axes.grid(alpha=0.3)
@@ -166,8 +178,8 @@ def _training(results: Results) -> Figure:
 class _Map:
     """Equal axes over the whole survey, counted from a round offset if that is large."""
 
-    def __init__(self, results: Results) -> None:
-        points = np.concatenate([results.train, results.truth])[:, :2]
+    def __init__(self, findings: Findings) -> None:
+        points = np.concatenate([findings.train, findings.truth])[:, :2]
         low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
         size = (high - low).max() or 1.0
         step = 10 ** np.ceil(np.log10(size))

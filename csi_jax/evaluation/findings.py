@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from csi_jax import metrics
-from csi_jax.model.inference import Fitted
-from csi_jax.positioner.positioner import Estimate
+from csi_jax.evaluation.text import label, metres
+from csi_jax.model.estimate import Estimate
+from csi_jax.model.fitted import Fitted
 
-_NAMES = {"cmd": "CMD", "svd": "SVD", "magn": "Magn"}
+_SAME_PLACE = 1e-5  # of the survey's size: more than float32 loses
 _SPLITS = {
     "random": "random split by position",
     "block": "block split",
@@ -19,8 +20,8 @@ _SPLITS = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class Results:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Findings:
     """Estimates of the same test samples by one or more methods. The first is the main one."""
 
     data: str
@@ -32,7 +33,12 @@ class Results:
     crs: str | None
     estimates: dict[str, Estimate]
     models: dict[str, Fitted]
-    command: str
+    command: str  # how to get them again
+
+    @property
+    def main(self) -> str:
+        """The first method's name."""
+        return next(iter(self.estimates))
 
     @functools.cached_property
     def scores(self) -> dict[str, dict[str, Any]]:
@@ -45,7 +51,7 @@ class Results:
     @functools.cached_property
     def difficulty(self) -> dict[str, float]:
         """How hard the test is."""
-        scored = np.isfinite(self.errors(next(iter(self.estimates))))
+        scored = np.isfinite(self.errors(self.main))
         return metrics.difficulty(self.train, self.truth[scored])
 
     def errors(self, name: str) -> np.ndarray:
@@ -70,7 +76,7 @@ class Results:
 
     def conditions(self) -> str:
         """The split and its difficulty, in two sentences."""
-        count, hard = next(iter(self.scores.values()))["test_samples"], self.difficulty
+        count, hard = self.scores[self.main]["test_samples"], self.difficulty
         return (
             f"{count} test samples, {_SPLITS[self.split]}; the median distance to the nearest"
             f" training point is {metres(hard['median_distance_to_training'])}."
@@ -86,27 +92,8 @@ class Results:
             for name in self.models
             if self.scores[name]["mean_error"] >= centre
         ]
-        if self.difficulty["median_distance_to_training"] <= 1e-5 * centre:
+        if self.difficulty["median_distance_to_training"] <= _SAME_PLACE * centre:
             found.append("Most test positions are also training positions, which flatters errors.")
         if "cmd" not in self.scores:
             found.append("The survey was too large for the model to keep CMD; `compare` gives it.")
         return found
-
-
-def label(name: str) -> str:
-    """A method's name as it is printed."""
-    return _NAMES.get(name, name)
-
-
-def metres(value: float) -> str:
-    """Three significant digits, without an exponent for large values."""
-    return f"{value:.0f} m" if value >= 100 else f"{value:#.3g} m".replace(". ", " ")
-
-
-def aligned(rows: list[list[str]]) -> str:
-    """A table as text."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    )
-    return "\n".join(lines)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from csi_jax import baselines, recipes
-from csi_jax.formats.load import Loaded
+from csi_jax import recipes
+from csi_jax.model import cmd
 from csi_jax.survey import stream
 from csi_jax.survey.survey import Survey
 from csi_jax.training import extraction
@@ -17,16 +17,12 @@ _STEP_IMAGES = 90_000  # the activations of a step of `paper`, as a number of in
 Facts = Iterator[tuple[str, str]]
 
 
-def facts(loaded: Loaded) -> Facts:
+def facts(survey: Survey, position_key: str | None) -> Facts:
     """Names and values. It reads every sample once."""
-    survey, first = loaded.survey, next(iter(loaded.parts.values()))
-    formats = ", ".join(dict.fromkeys(part.format for part in loaded.parts.values()))
-    yield "format", formats + f", {len(loaded.parts)} files" * (len(loaded.parts) > 1)
-    yield "CSI", first.layout
     for name, count in zip(("samples", "antennas", "subcarriers"), survey.csi.shape, strict=True):
         yield name, str(count)
     yield "groups", "none" if survey.group is None else str(len(np.unique(survey.group)))
-    yield "positions", loaded.position_key or survey._no_positions
+    yield "positions", position_key or survey.provenance.no_positions
     if survey.position is not None:
         yield from _position_facts(survey.position, survey.crs)
 
@@ -60,7 +56,10 @@ def _position_facts(position: np.ndarray, crs: str | None) -> Facts:
         gap = np.median(KDTree(spots).query(spots, k=[2])[0])
         yield "spacing", f"{gap:.3g} m, the median from a position to the nearest other"
     repeated = f"{(counts > 1).sum()} of {len(spots)} distinct positions"
-    yield "repeated positions", repeated + f", up to {counts.max()} times" * int(counts.max() > 1)
+    yield (
+        "repeated positions",
+        repeated + (f", up to {counts.max()} times" if counts.max() > 1 else ""),
+    )
 
 
 def _training_facts(survey: Survey) -> Facts:
@@ -70,11 +69,11 @@ def _training_facts(survey: Survey) -> Facts:
         yield "subcarrier order", order
     known = survey[:]
     known.subcarrier_order = order.removeprefix("looks ")
-    fast = extraction.feature_bytes(extraction.adapted_method(recipes.FAST, known))
+    fast = extraction.feature_bytes(extraction.scaled_method(recipes.FAST, known))
     image = 4 * antennas**2
-    shared = _RUNTIME_BYTES + 2 * count * image * baselines._fits(count, survey.csi.shape)
+    shared = _RUNTIME_BYTES + (2 * count * image if cmd.fits(count, antennas) else 0)
     needs = {"fast": _FEATURE_COPIES * count * fast}
-    if antennas >= 7:
+    if antennas >= recipes.PAPER_ANTENNAS:
         needs["paper"] = _FEATURE_COPIES * count * image + _STEP_IMAGES * image
     texts = (f"{(shared + size) / 1e9:.1f} GB for {name}" for name, size in needs.items())
     yield "training memory", f"about {', '.join(texts)}"

@@ -11,51 +11,62 @@ from PIL import Image
 
 from csi_jax import _files
 from csi_jax.evaluation import figures
-from csi_jax.evaluation.findings import Results, label, metres
+from csi_jax.evaluation.findings import Findings
+from csi_jax.evaluation.text import label, metres
 
 
-def render(results: Results, drawn: Sequence[figures.Drawn], folder: Path) -> str:
+def render(findings: Findings, drawn: Sequence[figures.Drawn], folder: Path) -> str:
     """The page. `folder` holds the figures as PNG."""
-    header, *rows = results.table()
     versions = ", ".join(f"{name} {version}" for name, version in _files.versions().items())
     parts = [
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         '<link rel="icon" href="data:,">',
-        _tag("title", f"csi-jax: {results.data}"),
+        _tag("title", f"csi-jax: {findings.data}"),
         f"<style>\n{Path(__file__).with_name('style.css').read_text()}</style>\n<body>",
-        _tag("h1", f"Positioning on {results.data}"),
-        _tag("p", _answer(results), "answer"),
-        f"<table>\n{_row('th', header)}",
-        *(_row("td", row) for row in rows),
-        "</table>",
-        _tag("p", f"{results.conditions()} {results.credit}".strip(), "note"),
-        *(_tag("p", warning, "warning") for warning in results.warnings()),
+        _tag("h1", f"Positioning on {findings.data}"),
+        summary(findings),
         '<div class="figures">',
-        *(_figure(results, item, folder) for item in drawn),
+        *(_figure(findings, item, folder) for item in drawn),
         "</div>",
         _tag("h2", "To reproduce"),
-        _tag("pre", results.command),
+        _tag("pre", findings.command),
         _tag("p", versions, "note"),
         "</body>\n</html>\n",
     ]
     return "\n".join(parts)
 
 
-def _answer(results: Results) -> str:
-    name, score = next(iter(results.scores.items()))
+def summary(findings: Findings) -> str:
+    """The answer, the table, the conditions and any warnings, as HTML."""
+    header, *rows = findings.table()
+    parts = [
+        _tag("p", _answer(findings), "answer"),
+        f"<table>\n{_row('th', header)}",
+        *(_row("td", row) for row in rows),
+        "</table>",
+        _tag("p", f"{findings.conditions()} {findings.credit}".strip(), "note"),
+        *(_tag("p", warning, "warning") for warning in findings.warnings()),
+    ]
+    return "\n".join(parts)
+
+
+def _answer(findings: Findings) -> str:
+    name, score = findings.main, findings.scores[findings.main]
     mean, median, p90 = (metres(score[f"{kind}_error"]) for kind in ("mean", "median", "p90"))
     text = f"{label(name)} has a mean error of {mean} (median {median}, 90th percentile {p90})"
-    if name != "cmd" and "cmd" in results.scores:
-        text += f", against {metres(results.scores['cmd']['mean_error'])} for CMD on the same split"
+    if name != "cmd" and "cmd" in findings.scores:
+        text += (
+            f", against {metres(findings.scores['cmd']['mean_error'])} for CMD on the same split"
+        )
     return f"{text}."
 
 
-def _figure(results: Results, item: figures.Drawn, folder: Path) -> str:
+def _figure(findings: Findings, item: figures.Drawn, folder: Path) -> str:
     source = _inline((folder / f"{item.name}.png").read_bytes())
     image = f'<img alt="{escape(item.title)}" src="{source}">'
     if item.name == "positions":  # stacked on a phone
-        narrow = _inline(_png(figures.positions(results, columns=1)))
+        narrow = _inline(_png(figures.positions(findings, columns=1)))
         image = f'<picture><source media="(max-width: 640px)" srcset="{narrow}">{image}</picture>'
     text = _tag("h2", item.title) + _tag("p", item.caption)
     return f'<figure id="{item.name}">{text}{image}</figure>'

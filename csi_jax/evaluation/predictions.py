@@ -1,12 +1,13 @@
 """Estimates as CSV."""
 
 import csv
+import math
 from collections.abc import Iterable
 from typing import TextIO
 
 import numpy as np
 
-from csi_jax.positioner.positioner import Estimate
+from csi_jax.model.estimate import Estimate
 
 
 def write(
@@ -29,7 +30,7 @@ def write(
         columns = [position, estimate.radius90, *(part[rows] for part in (extra or {}).values())]
         numbers = rows if index is None else index[rows]
         for number, cells in zip(numbers, np.column_stack(columns).tolist(), strict=True):
-            writer.writerow([number, *("" if cell != cell else repr(cell) for cell in cells)])
+            writer.writerow([number, *("" if math.isnan(cell) else repr(cell) for cell in cells)])
         done += len(position)
         missed += int(np.isnan(position[:, 0]).sum())
     return missed

@@ -1,1 +1,1 @@
-"""Surveys, and the readers that make them."""
+"""From files to a `Survey`. Only `load_survey` and the command line come in here."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,11 @@ from csi_jax.errors import InputError
 from csi_jax.formats.containers import stored
 from csi_jax.survey.lazy import LazyCsi
 
-SAMPLE, ANTENNA, SUBCARRIER, COMPLEX, REPEAT = (
-    "sample",
-    "antenna",
-    "subcarrier",
-    "complex",
-    "repeat",
-)
+SAMPLE = "sample"
+ANTENNA = "antenna"
+SUBCARRIER = "subcarrier"
+COMPLEX = "complex"
+REPEAT = "repeat"
 Axes = tuple[str, ...]
 _SPELLINGS = {
     **dict.fromkeys(("sample", "samples", "n"), SAMPLE),
@@ -24,6 +23,11 @@ _SPELLINGS = {
     **dict.fromkeys(("complex", "c"), COMPLEX),
     **dict.fromkeys(("repeat", "repeats", "r"), REPEAT),
 }
+
+
+class _Option(NamedTuple):
+    axes: Axes
+    usual: bool  # enough to take without being told
 
 
 def parse(text: str, array: stored.Stored) -> Axes:
@@ -62,17 +66,15 @@ def readings(
     """
     shape = array.shape
     options = list(_options(array, matlab))
-    counted = [o for o in options if shape_of(shape, o[0])[0] in samples]
-    fitting = [o for o in counted or options if shape_of(shape, o[0])[1:] == model]
+    counted = [option for option in options if shape_of(shape, option.axes)[0] in samples]
+    fitting = [option for option in counted or options if shape_of(shape, option.axes)[1:] == model]
     if fitting:
-        options = [o for o in fitting if o[1]] or fitting
+        options = [option for option in fitting if option.usual] or fitting
     else:
-        options = counted or [o for o in options if o[0][0] == SAMPLE]
-        usual = [o for o in options if o[1]]
-        # An end that is as long as the positions could be the samples, however unusual the rest.
-        ends = {axes[0] == SAMPLE for axes, _ in usual}
-        rivals = [o for o in counted if (o[0][0] == SAMPLE) not in ends and _like(o[0], usual)]
-        options = usual + rivals[:1] if usual else options
+        options = counted or [option for option in options if option.axes[0] == SAMPLE]
+        usual = [option for option in options if option.usual]
+        if usual:
+            options = usual + [option for option in counted if _rivals(option.axes, usual)][:1]
     # Axes of length 1 can be named in several ways that all give the same array.
     distinct = {
         tuple(axis for axis, size in zip(axes, shape, strict=True) if size > 1): axes
@@ -81,9 +83,14 @@ def readings(
     return [axes for axes, _ in options if axes in distinct.values()]
 
 
-def _like(axes: Axes, usual: list[tuple[Axes, bool]]) -> bool:
-    """Whether a reading has samples, and agrees with a usual one about what the numbers are."""
-    return SAMPLE in axes and any((COMPLEX in axes) == (COMPLEX in other) for other, _ in usual)
+def _rivals(axes: Axes, usual: list[_Option]) -> bool:
+    """Whether a reading takes the same numbers as a usual one, with the samples at the other end.
+
+    An end that is as long as the positions could be the samples, however unusual the rest.
+    """
+    other_end = all((axes[0] == SAMPLE) != (option.axes[0] == SAMPLE) for option in usual)
+    same_numbers = any((COMPLEX in axes) == (COMPLEX in option.axes) for option in usual)
+    return SAMPLE in axes and other_end and same_numbers
 
 
 def can_be(array: stored.Stored, model: tuple[int, int]) -> bool:
@@ -92,8 +99,8 @@ def can_be(array: stored.Stored, model: tuple[int, int]) -> bool:
     return any(shape_of(array.shape, axes)[1:] == model for axes, _ in options)
 
 
-def _options(array: stored.Stored, matlab: bool) -> Iterator[tuple[Axes, bool]]:
-    """Every reading, and whether it is usual enough to take without being told."""
+def _options(array: stored.Stored, matlab: bool) -> Iterator[_Option]:
+    """Every reading: first those with a (real, imaginary) axis, then those without."""
     shape, real = array.shape, array.dtype.kind != "c"
     pairs = [at for at, size in enumerate(shape) if real and size == 2 and len(shape) > 2]
     signed = bool(pairs) and _has_negatives(array)
@@ -101,13 +108,14 @@ def _options(array: stored.Stored, matlab: bool) -> Iterator[tuple[Axes, bool]]:
         trailing = at == len(shape) - 1
         for axes, usual in _orders(shape[:at] + shape[at + 1 :], matlab):
             if trailing or signed:
-                yield (*axes[:at], COMPLEX, *axes[at:]), usual and trailing
+                yield _Option((*axes[:at], COMPLEX, *axes[at:]), usual and trailing)
     surely_pairs = len(shape) - 1 in pairs and len(shape) > 3
     for axes, usual in _orders(shape, matlab):
-        yield axes, usual and not signed and not surely_pairs
+        yield _Option(axes, usual and not signed and not surely_pairs)
 
 
-def _orders(shape: tuple[int, ...], matlab: bool) -> Iterator[tuple[Axes, bool]]:
+def _orders(shape: tuple[int, ...], matlab: bool) -> Iterator[_Option]:
+    """The readings of plain values, with the samples first and then with them last."""
     for first in (True, False):
         rest = shape[1:] if first else shape[:-1]
         antennas = (ANTENNA,) * (len(rest) - 1)
@@ -119,11 +127,12 @@ def _orders(shape: tuple[int, ...], matlab: bool) -> Iterator[tuple[Axes, bool]]
             longest_last = rest[-1] >= max(rest)
             inner = [((*antennas, SUBCARRIER), plain or longest_last)]
             inner += [((SUBCARRIER, *antennas), False)]
-            inner += [((*antennas[1:], SUBCARRIER, REPEAT), False)] * (len(rest) > 2)
+            if len(rest) > 2:
+                inner += [((*antennas[1:], SUBCARRIER, REPEAT), False)]
         for axes, usual in inner:
-            yield (SAMPLE, *axes) if first else (*axes, SAMPLE), usual
+            yield _Option((SAMPLE, *axes) if first else (*axes, SAMPLE), usual)
     if len(shape) == 2:
-        yield (ANTENNA, SUBCARRIER), False
+        yield _Option((ANTENNA, SUBCARRIER), usual=False)
 
 
 def _has_negatives(array: stored.Stored) -> bool:

@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -62,14 +61,17 @@ def read(kind: str, contents: Contents, hints: Hints) -> Part:
     csi = axes.arrange(array, order)
     if positions is not None:
         positions = oriented(positions, len(csi))
-    group = _named(others, GROUPS, key)
+    group_keys, group = _named(others, GROUPS, key), None
+    if len(group_keys) == 1 and hints.labelled:
+        group = _usable(group_keys[0], contents).read().ravel()
     amplitudes = array.dtype.kind != "c" and axes.COMPLEX not in order
     return Part(
-        kind,
-        csi,
-        f"{key}: {array} as {','.join(order)}{' (amplitudes only)' * amplitudes}",
-        positions,
-        _usable(group[0], contents).read().ravel() if len(group) == 1 and hints.labelled else None,
+        format=kind,
+        csi=csi,
+        layout=f"{key}: {array} as {','.join(order)}"
+        + (" (amplitudes only)" if amplitudes else ""),
+        positions=positions,
+        group=group,
         no_positions=f"it has no positions ({listing(contents)}): name them with --position_key,"
         " or give --positions=FILE",
     )
@@ -79,13 +81,7 @@ def find_csi(
     contents: Contents, key: str | None, model: tuple[int, int] | None = None
 ) -> tuple[str, Stored]:
     """The CSI's key (two, with a comma, for separate real and imaginary parts) and its array."""
-    if key is not None:
-        choices = [_given(contents, key, "--csi_key")]
-    else:
-        choices = [[name] for name in _named(contents, _CSI)] + list(_pairs(contents))
-        whole = [c for c in choices if len(c) == 2 or contents[c[0]].dtype.kind in "cO"]
-        choices = whole or choices  # amplitudes beside complex CSI are derived from it
-        choices = choices or [[n] for n, a in contents.items() if _looks_like_csi(a, contents)]
+    choices = _csi_choices(contents) if key is None else [_given(contents, key, "--csi_key")]
     if len(choices) > 1 and model is not None:
         choices = [c for c in choices if axes.can_be(contents[c[0]], model)] or choices
     if len(choices) > 1:
@@ -126,6 +122,12 @@ def find_positions(contents: Contents, key: str | None, near: str = "") -> Posit
             f"the positions could be {names} ({listing(contents)}): choose with --position_key"
         )
     return _positions(contents, choices[0]) if choices else None
+
+
+def own_positions(contents: Contents, hints: Hints, samples: int) -> Positions | None:
+    """The positions [samples, 2 or 3] among a file's arrays, if they are wanted and there."""
+    found = find_positions(contents, hints.position_key) if hints.labelled else None
+    return None if found is None else oriented(found, samples)
 
 
 def oriented(positions: Positions, samples: int | None) -> Positions:
@@ -190,6 +192,16 @@ def _named(contents: Contents, names: Iterable[str], near: str = "") -> list[str
     return [key for key in found if key.rpartition("/")[0] == home and near] or found
 
 
+def _csi_choices(contents: Contents) -> list[list[str]]:
+    """Each way to find CSI among the arrays: one key, or a real and an imaginary one."""
+    named = [[name] for name in _named(contents, _CSI)] + list(_pairs(contents))
+    # Amplitudes beside complex CSI are derived from it.
+    whole = [keys for keys in named if len(keys) == 2 or contents[keys[0]].dtype.kind in "cO"]
+    if named:
+        return whole or named
+    return [[name] for name, array in contents.items() if _looks_like_csi(array, contents)]
+
+
 def _pairs(contents: Contents) -> Iterable[list[str]]:
     """Real and imaginary arrays such as H_Re and H_Im, real_csi and imag_csi, or csi/real."""
     keys = {(key.rpartition("/")[0], plain(key)): key for key in contents}
@@ -224,7 +236,7 @@ def _given(contents: Contents, keys: str, flag: str) -> list[str]:
     return found
 
 
-def _usable(name: str, contents: Contents) -> Any:
+def _usable(name: str, contents: Contents) -> Stored:
     if contents[name].refusal:
         raise InputError(f"{name} is {contents[name].refusal}")
     return contents[name]

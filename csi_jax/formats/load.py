@@ -9,14 +9,15 @@ import numpy as np
 from csi_jax import _files
 from csi_jax.errors import FileError, InputError, naming
 from csi_jax.formats import generic, paths, position_files, sniff
-from csi_jax.formats.containers.whole import CONTAINERS
-from csi_jax.formats.datasets import leuven, stuttgart
-from csi_jax.formats.datasets.ctw2020 import DATASETS
+from csi_jax.formats.containers import CONTAINERS
+from csi_jax.formats.datasets import DATASETS, leuven, munich, stuttgart
 from csi_jax.formats.part import Hints, Part, Positions
 from csi_jax.survey import geo, lazy
+from csi_jax.survey.provenance import Provenance
 from csi_jax.survey.survey import Survey
 
 _log = logging.getLogger(__name__)
+_WIDEST_DEGREES = 0.05  # about 5 km; as metres it would be a survey of 5 cm
 _COORDINATES = ("metres", "latlon", "lonlat")
 
 
@@ -24,7 +25,6 @@ _COORDINATES = ("metres", "latlon", "lonlat")
 class Loaded:
     """A survey, and how its files were understood."""
 
-    name: str
     survey: Survey
     parts: dict[Path, Part]
     position_key: str | None
@@ -84,8 +84,9 @@ def load(
         order = first.subcarrier_order or subcarrier_order
         group = _groups(parts) if found is None or found.group is None else found.group
         survey = Survey(lazy.settle(csi), position, group, subcarrier_order=order, crs=crs)
-    survey._no_positions = first.no_positions
-    return Loaded(name, survey, parts, found.key if found else None)
+    credit = munich.CREDIT if name == munich.NAME else ""
+    survey.provenance = Provenance(name=name, credit=credit, no_positions=first.no_positions)
+    return Loaded(survey, parts, found.key if found else None)
 
 
 def _parts(
@@ -102,13 +103,14 @@ def _parts(
         return _alike({home: leuven.read(own, hints) for home, own in homes.items()}), separate
     parts, others = {}, {}
     for file in files:
-        with sniff.reading(file):
+        with _files.reading(file):
             try:
                 parts[file] = _part(file, hints)
             except generic.NoCsi as error:
                 others[file] = error
     if not parts:
-        raise FileError("{}: {}".format(*next(iter(others.items()))))
+        file, complaint = next(iter(others.items()))
+        raise FileError(f"{file}: {complaint}")
     holders = [file for file in others if _holds_positions(file)]
     if hints.labelled and len(holders) == 1 and not any(p.positions for p in parts.values()):
         rest = [file for file in files if file != holders[0]]
@@ -190,8 +192,13 @@ def _in_metres(found: Positions, coordinates: str | None) -> tuple[np.ndarray, s
     if coordinates in ("latlon", "lonlat"):
         swap = [1, 0, 2][: values.shape[1]]
         return geo.project(values[:, swap] if coordinates == "latlon" else values)
-    flat = values[np.isfinite(values[:, :2]).all(axis=1), :2]
-    small = len(flat) > 9 and 0 < np.ptp(flat, axis=0).max() < 0.05
-    if coordinates is None and small and 5 < abs(flat).max() <= 180:
+    if coordinates is None and _look_like_degrees(values):
         _log.warning("The positions look like degrees; if so, give --coordinates=latlon or lonlat.")
     return values, None
+
+
+def _look_like_degrees(position: np.ndarray) -> bool:
+    """Whether ten or more positions lie in a tiny patch that is far from zero, but on the globe."""
+    flat = position[np.isfinite(position[:, :2]).all(axis=1), :2]
+    tiny = len(flat) >= 10 and 0 < np.ptp(flat, axis=0).max() < _WIDEST_DEGREES
+    return bool(tiny and 5 < abs(flat).max() <= 180)

@@ -44,7 +44,7 @@ def expand(data: Data) -> list[Path]:
 
 
 def _folder(folder: Path) -> list[Path]:
-    with sniff.reading(folder):
+    with _files.reading(folder):
         files = leuven.samples_in(folder)
         if files:
             return files
@@ -61,7 +61,7 @@ def _is_data(file: Path) -> bool:
     """By content; or by name, so that a broken download is reported rather than passed over."""
     if file.suffix.lower() in _SUFFIXES:
         return True
-    with sniff.reading(file):
+    with _files.reading(file):
         return file.is_file() and sniff.format_of(file) not in (None, "npz")
 
 

@@ -1,8 +1,5 @@
-"""Positions from CSV, as spreadsheets save it in any locale."""
+"""Positions from CSV: which columns hold them, and in what unit."""
 
-import codecs
-import csv
-import io
 import logging
 import re
 from pathlib import Path
@@ -11,29 +8,19 @@ import numpy as np
 
 from csi_jax.errors import InputError
 from csi_jax.formats import generic
+from csi_jax.formats.containers import csv_text
+from csi_jax.formats.containers.csv_text import Row
 from csi_jax.formats.part import Positions
-from csi_jax.survey import limits
 
 _log = logging.getLogger(__name__)
-_DELIMITERS = ("\t", ";", "|", " ", ",")  # in this order, as a comma may be a decimal mark
-_NUMBER = re.compile(r"[-+]?(\d+([.,'’ ]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 could be either
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _UNIT = re.compile(r"\s*[(\[].*|[\s_/]+(in )?([cmk]?m|ft|met(er|re)s?|deg(rees)?)$")
 _OTHER_UNIT = re.compile(r"(?<![a-z])([cmk]m|ft)[)\]]?$", re.IGNORECASE)
 _UNIT_CELL = re.compile(r"[(\[]?([cmk]?m|ft|met(er|re)s?|deg(rees)?|°|-)[)\]]?", re.IGNORECASE)
-Row = tuple[int, list[str]]  # the line's number and its cells
 
 
 def read(path: Path, key: str | None) -> Positions:
     """The x and y columns, or longitude and latitude; `key` names other columns, with commas."""
-    limits.require(path.stat().st_size, limits.WHOLE_BYTES, "bytes of CSV")
-    text = _decode(path.read_bytes())
-    delimiter = max(_DELIMITERS, key=lambda mark: _score(text[:65536], mark))
-    try:
-        rows = _rows(text, delimiter)
-    except csv.Error as error:
-        raise InputError(f"is not CSV ({error})") from error
+    rows, delimiter = csv_text.read(path)
     header, columns, degrees, rows = _columns(rows, key)
     if header and rows:
         units = [rows[0][1][at] for at in columns[:2] if at < len(rows[0][1])]
@@ -41,18 +28,11 @@ def read(path: Path, key: str | None) -> Positions:
         _warn_if_not_metres(path, [header[at] for at in columns] + units)
     if not rows:
         raise InputError("has no rows of positions")
-    width = len(header) or _width(rows[0][1])
-    for line, cells in rows:
-        if _width(cells) > width:
-            raise InputError(
-                f"line {line} has {_width(cells)} cells, not {width}: if numbers have decimal"
-                " commas, separate them with semicolons"
-            )
-        if len(cells) <= max(columns[:2]):
-            raise InputError(f"line {line} has too few cells for a position")
-        cells += [""] * (width - len(cells))
-    mark = _decimal_mark([cells[at] for _, cells in rows for at in columns], delimiter)
-    values = np.array([[_number(cells[at], mark, line) for at in columns] for line, cells in rows])
+    _fill(rows, len(header) or csv_text.width(rows[0][1]), last_needed=max(columns[:2]))
+    mark = csv_text.decimal_mark([cells[at] for _, cells in rows for at in columns], delimiter)
+    values = np.array(
+        [[csv_text.number(cells[at], mark, line) for at in columns] for line, cells in rows]
+    )
     if len(columns) == 3 and np.isnan(values[:, 2]).all():
         values = values[:, :2]
     if not header and len(columns) == 3 and _counts(values[:, 0]):
@@ -62,44 +42,20 @@ def read(path: Path, key: str | None) -> Positions:
     at = next((at for at, name in enumerate(names) if name in generic.GROUPS), None)
     group = None if at is None else np.array([cells[at] for _, cells in rows])
     used = ",".join(header[at] for at in columns) if header else "columns without a header"
-    return Positions(values, f"{path.name}: {used}", degrees, group)
+    return Positions(values=values, key=f"{path.name}: {used}", degrees=degrees, group=group)
 
 
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    even, odd = raw[0:400:2].count(0), raw[1:400:2].count(0)
-    if max(even, odd) > len(raw[:400]) / 4:
-        return raw.decode("utf-16-le" if odd > even else "utf-16-be")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
-
-
-def _rows(text: str, delimiter: str) -> list[Row]:
-    lines = io.StringIO(text.replace("\x1a", "").replace("−", "-"), newline=None)
-    source = map(str.strip, lines) if delimiter == " " else lines
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
-    rows = ((reader.line_num, [" ".join(cell.split()) for cell in cells]) for cells in reader)
-    return [(line, cells) for line, cells in rows if any(cells)]
-
-
-def _score(text: str, delimiter: str) -> int:
-    try:
-        return sum(_is_data(cells) for _, cells in _rows(text, delimiter))
-    except csv.Error:
-        return -1
-
-
-def _is_data(cells: list[str]) -> bool:
-    return sum(bool(_NUMBER.fullmatch(cell)) or cell.lower() == "nan" for cell in cells) >= 2
-
-
-def _width(cells: list[str]) -> int:
-    return max(at for at, cell in enumerate(cells) if cell) + 1
+def _fill(rows: list[Row], width: int, last_needed: int) -> None:
+    """Pad short rows with empty cells, and refuse those that cannot be positions."""
+    for line, cells in rows:
+        if csv_text.width(cells) > width:
+            raise InputError(
+                f"line {line} has {csv_text.width(cells)} cells, not {width}: if numbers have"
+                " decimal commas, separate them with semicolons"
+            )
+        if len(cells) <= last_needed:
+            raise InputError(f"line {line} has too few cells for a position")
+        cells += [""] * (width - len(cells))
 
 
 def _name(cell: str) -> str:
@@ -108,7 +64,7 @@ def _name(cell: str) -> str:
 
 def _columns(rows: list[Row], key: str | None) -> tuple[list[str], list[int], bool, list[Row]]:
     """The header (empty if none), the positions' columns, whether in degrees, and the data."""
-    first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
+    first = next((at for at, (_, cells) in enumerate(rows) if csv_text.is_data(cells)), len(rows))
     for at, (_, cells) in enumerate(rows[:100]):
         cells = cells[1:] if cells[0] == "#" and not _is_full(cells, rows[first:]) else cells
         found = _header_columns(cells, key)
@@ -116,7 +72,7 @@ def _columns(rows: list[Row], key: str | None) -> tuple[list[str], list[int], bo
             return cells, *found, [row for row in rows[at + 1 :] if row[1] != cells]
     if first == len(rows):
         raise InputError("has no rows with two numbers, as positions need")
-    width, above = _width(rows[first][1]), rows[first - 1][1] if first else []
+    width, above = csv_text.width(rows[first][1]), rows[first - 1][1] if first else []
     named = sum(map(bool, above)) >= width
     if key is not None or width > 3 or (named and width == 3):
         has = f"its header is {above}" if named else f"it has {width} columns and no header"
@@ -148,31 +104,8 @@ def _header_columns(cells: list[str], key: str | None) -> tuple[list[int], bool]
     return options[0] if options else None
 
 
-def _decimal_mark(cells: list[str], delimiter: str) -> str:
-    """The decimal mark that the file's numbers show, passing over those like 1,234."""
-    for cell in cells:
-        marks = re.findall(r"[.,]", cell)
-        if marks and _NUMBER.fullmatch(cell) and not _GROUPED.fullmatch(cell):
-            return marks[-1] if marks.count(marks[-1]) == 1 else ",."[marks[-1] == ","]
-    commas = ["," in cell for cell in cells if cell]
-    return "," if (all(commas) if delimiter == "," else any(commas)) else "."
-
-
-def _number(cell: str, mark: str, line: int) -> float:
-    if cell.lower() in _MISSING:
-        return np.nan
-    whole, found, fraction = cell.removesuffix("°").partition(mark)
-    if re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,'’ ]\d{3})+", whole):
-        whole = re.sub(r"[.,'’ ]", "", whole)
-    text = f"{whole}.{fraction}" if found else whole
-    if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
-        raise InputError(
-            f"line {line}: {cell[:40]!r} is not a number with the decimal mark {mark!r}"
-        )
-    return float(text)
-
-
 def _counts(column: np.ndarray) -> bool:
+    """Whether a column counts up from 0 or 1, as row numbers do."""
     return len(column) > 3 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
 
 

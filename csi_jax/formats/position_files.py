@@ -3,15 +3,16 @@
 import dataclasses
 from pathlib import Path
 
+from csi_jax import _files
 from csi_jax.errors import InputError
 from csi_jax.formats import generic, position_csv, sniff
-from csi_jax.formats.containers.whole import CONTAINERS
+from csi_jax.formats.containers import CONTAINERS
 from csi_jax.formats.part import Positions
 
 
 def read(path: Path, key: str | None, samples: int | None, transposed: bool = False) -> Positions:
     """Positions [n, 2 or 3]. `transposed` says that a square array has its samples last."""
-    with sniff.reading(path):
+    with _files.reading(path):
         kind = sniff.format_of(path)
         if kind not in CONTAINERS:
             sniff.refuse_impostor(path)

@@ -1,30 +1,10 @@
-"""What a file really is, by its content; and errors that name the file."""
+"""What a file really is, by its content."""
 
-import contextlib
-import struct
-import zipfile
-import zlib
-from collections.abc import Iterator
 from pathlib import Path
 
-from csi_jax.errors import InputError, naming
+from csi_jax.errors import InputError
 from csi_jax.formats.containers import tfrecord
 
-# What the libraries raise for a damaged file.
-READ_ERRORS = (
-    OSError,
-    EOFError,
-    LookupError,
-    MemoryError,
-    OverflowError,
-    RuntimeError,
-    SyntaxError,
-    TypeError,
-    ValueError,
-    struct.error,
-    zipfile.BadZipFile,
-    zlib.error,
-)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _FORMATS = {
     b"MATLAB 7.3 MAT-file": "MATLAB v7.3",
@@ -49,21 +29,6 @@ _IMPOSTORS = {
         "a compressed archive: unpack it first",
     ),
 }
-
-
-@contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """`naming`, and a library's complaint about the file becomes an `InputError` too."""
-    with naming(path):
-        try:
-            yield
-        except InputError:
-            raise
-        except (FileNotFoundError, PermissionError, BlockingIOError) as error:
-            raise InputError(f"cannot be opened: {error.strerror}") from error
-        except READ_ERRORS as error:
-            cause = str(error).partition("\n")[0][:120] or type(error).__name__
-            raise InputError(f"is cut short or damaged ({cause}): fetch it again") from error
 
 
 def format_of(path: Path) -> str | None:

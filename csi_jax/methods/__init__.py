@@ -1,13 +1,16 @@
 """One method per recipe. A new recipe is a dataclass, a `Method`, and a line in this table."""
 
-from typing import Any
-
 from csi_jax.methods.base import Layout, Method
 from csi_jax.methods.fast.method import FastMethod
-from csi_jax.methods.paper.method import DirectMethod, PaperMethod
+from csi_jax.methods.paper.direct import DirectMethod
+from csi_jax.methods.paper.method import PaperMethod
 from csi_jax.recipes import Recipe
 
-_METHODS: dict[str, Any] = {"fast": FastMethod, "paper": PaperMethod, "direct": DirectMethod}
+_METHODS: dict[str, type[Method]] = {
+    "fast": FastMethod,
+    "paper": PaperMethod,
+    "direct": DirectMethod,
+}
 
 
 def method_for(recipe: Recipe, layout: Layout) -> Method:

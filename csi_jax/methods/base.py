@@ -10,7 +10,6 @@ import optax
 from flax import nnx
 from jax import Array
 
-from csi_jax.model.readout import Readout
 from csi_jax.recipes import Recipe
 
 R = TypeVar("R", bound=Recipe, covariant=True)
@@ -36,6 +35,16 @@ class Labels(NamedTuple):
     scale: float  # times this gives the survey's own unit
 
 
+class ReadoutPlan(NamedTuple):
+    """The read-out that a method asks for. `model.readout.Readout` explains the fields."""
+
+    form: str
+    neighbours: int
+    size: int
+    width: float = 0.0
+    ridge: float = 0.0
+
+
 class Batch(NamedTuple):
     """One step's share of the work."""
 
@@ -54,11 +63,11 @@ class Method(abc.ABC, Generic[R]):
     layout: Layout
 
     @abc.abstractmethod
-    def adapt(self, csi: np.ndarray) -> Self:
+    def scaled_to(self, csi: np.ndarray) -> Self:
         """The method with its layout fitted to a few training samples."""
 
     def as_in_format(self, number: int) -> Self:
-        """The adapted method that checkpoints of this format were trained with."""
+        """The scaled method that checkpoints of this format were trained with."""
         return self
 
     @abc.abstractmethod
@@ -101,7 +110,7 @@ class Method(abc.ABC, Generic[R]):
         """The optimiser with its schedule."""
 
     @abc.abstractmethod
-    def readout(self) -> Readout:
+    def readout(self) -> ReadoutPlan:
         """How embeddings become positions, before calibration."""
 
     def epochs(self, steps_per_epoch: int) -> int:

@@ -12,7 +12,8 @@ import numpy as np
 from csi_jax.metrics import errors
 from csi_jax.model import inference
 from csi_jax.model import readout as reading
-from csi_jax.model.readout import Found, Index, Radius, Readout
+from csi_jax.model.index import Index
+from csi_jax.model.readout import Found, Radius, Readout
 from csi_jax.survey import splits
 
 _log = logging.getLogger(__name__)
@@ -51,12 +52,12 @@ def calibrate(readout: Readout, known: Index, held: Index) -> tuple[Readout, flo
     """The read-out fitted to locating the `held` samples among the `known`, and its mean error."""
     readout = dataclasses.replace(readout, detail=readout.form in reading.KERNEL_FORMS)
     index = inference.make_index(readout, *known)
-    held = Index(*(part[:: -(-len(part) // _MOST_SAMPLES)] for part in held))
+    held = held.take(slice(None, None, math.ceil(len(held.positions) / _MOST_SAMPLES)))
     truth, spot = held.positions, splits.number(held.positions)
     trials = [(1.0, _find(readout, index, held.embeddings))]
     if readout.form in reading.KERNEL_FORMS and spot.max() + 1 < len(spot):
         # Where spots are measured repeatedly, a return to one should not be blurred either.
-        everything = inference.join(index, inference.make_index(readout, *held))
+        everything = index.join(inference.make_index(readout, *held))
         trials.append((_RETURN_WEIGHT, _find(readout, everything, held.embeddings)))
 
     def located(choice: Readout, found: Found) -> np.ndarray:

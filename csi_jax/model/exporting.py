@@ -7,10 +7,11 @@ from jax import Array, lax
 
 from csi_jax._batching import in_32_bits
 from csi_jax.model import inference
+from csi_jax.model.fitted import Fitted
 
 
 @in_32_bits()
-def export(fitted: inference.Fitted) -> jax.export.Exported:
+def export(fitted: Fitted) -> jax.export.Exported:
     """From complex64 CSI [batch, antennas, subcarriers] to a dictionary of float32 arrays.
 
     `position` is rounded to float32, which at UTM sizes loses up to 0.25 m. What it lost is in

@@ -1,6 +1,5 @@
-"""A fitted model as plain values, and the pure functions that run it."""
+"""The pure functions that run a fitted model."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -10,23 +9,9 @@ import numpy as np
 from jax import Array
 
 from csi_jax.methods.base import Method
-from csi_jax.model.readout import KERNEL_FORMS, Index, Readout, read
+from csi_jax.model.index import Index
+from csi_jax.model.readout import KERNEL_FORMS, Readout, read
 from csi_jax.survey import splits
-
-
-@dataclasses.dataclass(frozen=True)
-class Fitted:
-    """Everything that a model folder stores."""
-
-    method: Method
-    weights: dict[str, Any]
-    readout: Readout
-    index: Index
-    origin: np.ndarray  # float64; the index's positions are measured from it
-    crs: str | None
-    split: str  # how the radius was calibrated
-    losses: np.ndarray  # the mean of each epoch
-    cmd: Index | None  # the CMD baseline's references, unless they are too large
 
 
 def features_of(method: Method, csi: Array) -> Any:
@@ -71,8 +56,3 @@ def make_index(readout: Readout, embeddings: np.ndarray, positions: np.ndarray) 
     head = total[:, : readout.size]
     head /= np.maximum(np.linalg.norm(head, axis=1, keepdims=True), 1e-12)
     return Index(total, positions[np.unique(spot, return_index=True)[1]])
-
-
-def join(first: Index, second: Index) -> Index:
-    """The points of both."""
-    return Index(*map(np.concatenate, zip(first, second, strict=True)))

@@ -7,18 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from csi_jax.model.index import Index
 from csi_jax.neighbours import inverse_weights, nearest, weighted_mean
 
 KERNEL_FORMS = ("mean", "median")
 _SPREAD_NEIGHBOURS = 16
 _MEDIAN_STEPS = 16
-
-
-class Index(NamedTuple):
-    """The surveyed points: embeddings with any detail [n, d], and positions from the origin."""
-
-    embeddings: Any
-    positions: Any
+_MEDIAN_SMOOTHING = 0.25  # of the neighbours' mean distance from the estimate
 
 
 class Found(NamedTuple):
@@ -67,14 +62,18 @@ def find(readout: Readout, index: Index, embeddings: Array) -> Found:
     references, positions = map(jnp.asarray, index)
     distance, rows = nearest(embeddings[:, : readout.size], references[:, : readout.size], count)
     offsets = references[rows] - embeddings[:, None, : references.shape[1]]
-    return Found(embeddings, distance, offsets, positions[rows])
+    return Found(
+        embeddings=embeddings, distance=distance, offsets=offsets, positions=positions[rows]
+    )
 
 
 def estimate(readout: Readout, found: Found) -> Array:
     """Positions [q, 2 or 3]."""
     if readout.form == "direct":
         return found.embeddings
-    distance, offsets, points = (part[:, : readout.neighbours] for part in found[1:])
+    distance = found.distance[:, : readout.neighbours]
+    offsets = found.offsets[:, : readout.neighbours]
+    points = found.positions[:, : readout.neighbours]
     if readout.form == "inverse":
         return weighted_mean(points, inverse_weights(distance))
     offsets = offsets[..., readout.size :] if readout.detail else offsets[..., : readout.size]
@@ -136,7 +135,7 @@ def _geometric_median(points: Array, weights: Array) -> Array:
 
     def improve(_: Array, centre: Array) -> Array:
         gap = gaps(centre)
-        smoothing = 0.25 * weighted_mean(gap[..., None], weights)
+        smoothing = _MEDIAN_SMOOTHING * weighted_mean(gap[..., None], weights)
         return weighted_mean(points, weights * inverse_weights(jnp.hypot(gap, smoothing)))
 
     return lax.fori_loop(0, _MEDIAN_STEPS, improve, weighted_mean(points, weights))

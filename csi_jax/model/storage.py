@@ -12,11 +12,12 @@ from flax import nnx, traverse_util
 from csi_jax import _files, recipes
 from csi_jax._batching import in_32_bits
 from csi_jax.errors import FileError, InputError
-from csi_jax.formats.sniff import READ_ERRORS
 from csi_jax.methods import method_for
 from csi_jax.methods.base import Layout
-from csi_jax.model.inference import Fitted, locate
-from csi_jax.model.readout import Index, Radius, Readout
+from csi_jax.model.fitted import Fitted
+from csi_jax.model.index import Index
+from csi_jax.model.inference import locate
+from csi_jax.model.readout import Radius, Readout
 from csi_jax.survey import limits
 
 FORMAT = 1
@@ -31,7 +32,7 @@ def describe(recipe: recipes.Recipe) -> dict[str, Any]:
 def rebuild(description: dict[str, Any]) -> recipes.Recipe:
     """The recipe that `describe` described."""
     fields = dict(description)
-    return dataclasses.replace(recipes._BY_NAME[fields.pop("name")], **fields)
+    return dataclasses.replace(recipes.BY_NAME[fields.pop("name")], **fields)
 
 
 def save(fitted: Fitted, folder: Path, overwrite: bool) -> None:
@@ -67,7 +68,7 @@ def load(folder: Path) -> Fitted:
             return _checked(_fitted(settings, dict(file)))
     except InputError as error:
         raise FileError(f"{folder}: {error}") from error
-    except (*READ_ERRORS, AssertionError, AttributeError, ArithmeticError) as error:
+    except (*_files.READ_ERRORS, AssertionError, AttributeError, ArithmeticError) as error:
         cause = f"{type(error).__name__}: {error}".partition("\n")[0][:100]
         raise FileError(f"{folder}: the model is damaged ({cause}): copy it again") from error
 
@@ -101,17 +102,19 @@ def _fitted(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
     limits.require(layout.taps, layout.subcarriers, "taps")
     radius = settings["readout"]["radius"]
     if radius is not None:
-        radius = Radius(radius[0], tuple(radius[1]), tuple(radius[2]))
+        offset, slopes, floors = radius
+        radius = Radius(offset, tuple(slopes), tuple(floors))
+    index = Index(**tree["index"])
     return Fitted(
-        method_for(rebuild(settings["recipe"]), layout),
-        tree["weights"],
-        Readout(**settings["readout"] | {"radius": radius}),
-        Index(**tree["index"]),
-        np.array(settings["origin"], np.float64).reshape(tree["index"]["positions"].shape[1]),
-        settings["crs"],
-        settings["split"],
-        tree["losses"],
-        Index(**tree["cmd"]) if "cmd" in tree else None,
+        method=method_for(rebuild(settings["recipe"]), layout),
+        weights=tree["weights"],
+        readout=Readout(**settings["readout"] | {"radius": radius}),
+        index=index,
+        origin=np.array(settings["origin"], np.float64).reshape(index.positions.shape[1]),
+        crs=settings["crs"],
+        split=settings["split"],
+        losses=tree["losses"],
+        cmd=Index(**tree["cmd"]) if "cmd" in tree else None,
     )
 
 

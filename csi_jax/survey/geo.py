@@ -8,6 +8,8 @@ import numpy as np
 from csi_jax.errors import InputError
 
 DEGREES = "EPSG:4326"  # as (longitude, latitude)
+_FIRST_NORTHERN_ZONE, _FIRST_SOUTHERN_ZONE = 32601, 32701  # EPSG's numbers for UTM
+_ZONE_DEGREES = 6
 
 
 def project(degrees: np.ndarray) -> tuple[np.ndarray, str]:
@@ -16,8 +18,14 @@ def project(degrees: np.ndarray) -> tuple[np.ndarray, str]:
     if len(known) == 0 or (abs(known[:, 0]) > 360).any() or (abs(known[:, 1]) > 90).any():
         raise InputError("the latitudes and longitudes are not degrees within ±90 and ±180")
     longitude, latitude = np.quantile(known[:, :2], 0.5, axis=0, method="lower")
-    crs = f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) % 360 // 6)}"
+    first_zone = _FIRST_NORTHERN_ZONE if latitude >= 0 else _FIRST_SOUTHERN_ZONE
+    crs = f"EPSG:{first_zone + int((longitude + 180) % 360 // _ZONE_DEGREES)}"
     return convert(degrees, DEGREES, crs), crs
+
+
+def degrees_of(position: np.ndarray, crs: str | None) -> np.ndarray | None:
+    """Projected positions as (longitude, latitude[, height]); None if they are plain metres."""
+    return None if crs is None else convert(position, crs, DEGREES)
 
 
 def convert(position: np.ndarray, source: str, target: str) -> np.ndarray:

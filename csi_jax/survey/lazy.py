@@ -17,7 +17,8 @@ def chunk_size(shape: tuple[int, ...], limit: int = _CHUNK_BYTES) -> int:
     """How many samples of CSI with this shape to handle at a time: a power of two."""
     antennas, subcarriers = shape[-2:]
     fit = limit // (8 * antennas * max(subcarriers, antennas))
-    return min(1 << max(fit, 1).bit_length() - 1, _CHUNK_SAMPLES)
+    power_of_two = 1 << (max(fit, 1).bit_length() - 1)
+    return min(power_of_two, _CHUNK_SAMPLES)
 
 
 def read_size(shape: tuple[int, ...]) -> int:

@@ -6,6 +6,7 @@ from csi_jax.errors import InputError
 
 SPLITS = ("random", "block", "group")
 _BLOCK_HALVINGS = 6
+_FEWEST_IN_BLOCK = 4
 
 
 def held_out(
@@ -26,7 +27,8 @@ def held_out(
         what = "groups" if split == "group" else "positions"
         raise InputError(f"a {split} split needs two or more {what}; the survey has {len(sizes)}")
     order = np.random.default_rng(seed).permutation(len(sizes))
-    taken = np.abs(np.cumsum(sizes[order])[:-1] - fraction * len(unit)).argmin() + 1
+    totals = np.cumsum(sizes[order])[:-1]  # the last unit always stays for training
+    taken = np.abs(totals - fraction * len(unit)).argmin() + 1
     mask[known] = np.isin(unit, order[:taken])
     return mask
 
@@ -43,7 +45,8 @@ def units(position: np.ndarray, group: np.ndarray | None, split: str) -> np.ndar
     spot = number(position[:, :2])
     if split == "random" or len(spot) == 0:
         return spot
-    return number(_blocks(position[np.unique(spot, return_index=True)[1], :2])[spot])
+    first_at_spot = np.unique(spot, return_index=True)[1]
+    return number(_blocks(position[first_at_spot, :2])[spot])
 
 
 def number(values: np.ndarray) -> np.ndarray:
@@ -56,11 +59,11 @@ def number(values: np.ndarray) -> np.ndarray:
 def _blocks(spots: np.ndarray) -> np.ndarray:
     """Compact blocks of equal count, from halving each along its longer side."""
     blocks = [np.arange(len(spots))]
-    for _ in range(int(np.clip(np.log2(len(spots) / 4), 1, _BLOCK_HALVINGS))):
+    for _ in range(int(np.clip(np.log2(len(spots) / _FEWEST_IN_BLOCK), 1, _BLOCK_HALVINGS))):
         halves = []
         for rows in blocks:
             width, height = np.ptp(spots[rows], axis=0)
-            along = spots[rows, int(height > 1.001 * width)]
+            along = spots[rows, int(height > 1.001 * width)]  # rounding never decides a square
             halves += np.array_split(rows[np.argsort(along, kind="stable")], 2)
         blocks = halves
     block = np.empty(len(spots), int)

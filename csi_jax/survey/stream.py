@@ -1,6 +1,7 @@
 """Passes over a survey's CSI, a chunk at a time."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from csi_jax.survey import lazy
 from csi_jax.survey.survey import Survey
 
 _PROBE_BYTES = 1 << 27
+_CLEAR_BREAK = 1.2  # how much larger the middle's jump must be to overrule the usual order
 
 
 class Chunk(NamedTuple):
@@ -62,7 +64,7 @@ def probe(survey: Survey) -> np.ndarray:
     if len(survey) == 0:
         raise InputError("the survey has no samples")
     count = lazy.chunk_size(survey.csi.shape, _PROBE_BYTES)
-    stride = -(-len(survey) // count)
+    stride = math.ceil(len(survey) / count)
     for offset in range(stride):
         csi, usable = clean(survey.csi[offset::stride])
         if usable.any():
@@ -90,7 +92,7 @@ def likely_order(csi: np.ndarray) -> str:
         a, b = (abs(csi[..., live[at]]).astype(np.float64) for at in (first, second))
         return float((abs(a - b) / (a + b + 1e-300)).mean())
 
-    return "fft" if jump(middle - 1, middle) > 1.2 * jump(-1, 0) else "ascending"
+    return "fft" if jump(middle - 1, middle) > _CLEAR_BREAK * jump(-1, 0) else "ascending"
 
 
 def start_digest(survey: Survey) -> "hashlib._Hash":

@@ -1,6 +1,7 @@
 """Measurements with their positions."""
 
 import copy
+import dataclasses
 import logging
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from csi_jax.errors import InputError
 from csi_jax.survey import lazy, limits, splits
+from csi_jax.survey.provenance import Provenance
 
 _log = logging.getLogger(__name__)
 SUBCARRIER_ORDERS = ("ascending", "fft")
@@ -24,6 +26,7 @@ class Survey:
       group: [samples] labels, such as the run or the day, or None.
       subcarrier_order: "ascending", "fft" (the centre frequency first), or None if unknown.
       crs: the map projection of `position`, if it came from latitude and longitude.
+      provenance: the files and the split that the samples came from. Its fields are internal.
     """
 
     def __init__(
@@ -47,10 +50,9 @@ class Survey:
             self.group = self.group.astype(str)
         if subcarrier_order not in (None, *SUBCARRIER_ORDERS):
             raise InputError(f"subcarrier_order is ascending or fft, not {subcarrier_order!r}")
-        self.subcarrier_order, self.crs = subcarrier_order, crs
-        self._split = "random"
-        self._rows: np.ndarray | None = None  # in the survey that this one was cut from
-        self._no_positions = "the survey has no positions: give them to `Survey`"
+        self.subcarrier_order = subcarrier_order
+        self.crs = crs
+        self.provenance = Provenance()
 
     def __len__(self) -> int:
         return len(self.csi)
@@ -68,7 +70,6 @@ class Survey:
         part.csi = lazy.settle(lazy.take(self.csi, rows)) if len(rows) else self.csi[:0]
         part.position = None if self.position is None else self.position[rows]
         part.group = None if self.group is None else self.group[rows]
-        part._rows = rows if self._rows is None else self._rows[rows]
         return part
 
     def split(
@@ -80,21 +81,28 @@ class Survey:
         Both parts remember it, so that `fit` calibrates its radius on the same kind of split.
         """
         is_test = splits.held_out(positions_of(self), self.group, test_fraction, seed, split)
-        train, test = self[~is_test], self[is_test]
-        train._split = test._split = split
-        return train, test
+        return divide(self, is_test, split)
+
+
+def divide(survey: Survey, is_test: np.ndarray, split: str) -> tuple[Survey, Survey]:
+    """The training and the test samples of a mask that this kind of split gave."""
+    train, test = survey[~is_test], survey[is_test]
+    train.provenance = test.provenance = dataclasses.replace(survey.provenance, split=split)
+    return train, test
 
 
 def positions_of(survey: Survey, dimensions: int = 2) -> np.ndarray:
     """The positions [n, dimensions], for work that cannot do without them."""
     if survey.position is None:
-        raise InputError(survey._no_positions)
+        raise InputError(survey.provenance.no_positions)
     if survey.position.shape[1] < dimensions:
         raise InputError("three dimensions need heights, but the positions have only x and y")
     return survey.position[:, :dimensions]
 
 
-def labelled_rows(position: np.ndarray, usable: np.ndarray, use: str, fewest: int = 1) -> Any:
+def labelled_rows(
+    position: np.ndarray, usable: np.ndarray, use: str, fewest: int = 1
+) -> np.ndarray:
     """The numbers of the samples that have both CSI and a position. Warns about the others."""
     known = np.isfinite(position).all(axis=1)
     rows = np.flatnonzero(known & usable)

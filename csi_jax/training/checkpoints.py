@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import orbax.checkpoint as ocp
 
-from csi_jax import _compat as leftovers
+from csi_jax import _compat
 from csi_jax.errors import FileError, TrainingStopped
 from csi_jax.training.step import State
 
@@ -27,7 +27,7 @@ class Checkpoints:
         if step is None:
             return start
         try:
-            with leftovers.silenced(self.folder):
+            with _compat.quiet_orbax(self.folder):
                 stored = self._manager.restore(step, args=ocp.args.StandardRestore(_stored(start)))
         except Exception as error:  # orbax and its storage layer raise many kinds
             raise FileError(
@@ -41,7 +41,7 @@ class Checkpoints:
         """Write a state; the earlier ones are left as they are if that fails."""
         try:
             args = ocp.args.StandardSave(_stored(state))
-            with leftovers.silenced(self.folder):
+            with _compat.quiet_orbax(self.folder):
                 self._manager.save(int(state.step), args=args, force=True)
         except Exception as error:
             raise TrainingStopped(

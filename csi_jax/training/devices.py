@@ -49,3 +49,8 @@ def from_all_hosts(*values: int) -> np.ndarray:
     """Every host's values, [hosts, values]. It also makes the hosts wait for each other."""
     mine = np.array(values, np.int32)
     return mine[None] if jax.process_count() == 1 else multihost_utils.process_allgather(mine)
+
+
+def wait_for_all_hosts() -> None:
+    """Return once every host has come this far."""
+    from_all_hosts(0)

@@ -8,13 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from csi_jax import baselines
 from csi_jax._batching import padded_call
 from csi_jax.errors import InputError
 from csi_jax.features import unit_covariance
 from csi_jax.methods import method_for
 from csi_jax.methods.base import Layout, Method
-from csi_jax.model import inference
+from csi_jax.model import cmd, inference
 from csi_jax.recipes import Recipe
 from csi_jax.survey import lazy, stream
 from csi_jax.survey.survey import Survey
@@ -31,19 +30,23 @@ class Extracted(NamedTuple):
     fingerprint: str
 
 
-def adapted_method(recipe: Recipe, survey: Survey) -> Method:
+def scaled_method(recipe: Recipe, survey: Survey) -> Method:
     """The recipe's method, with its scales taken from a few of the survey's samples."""
     csi = stream.probe(survey)
     order = survey.subcarrier_order or stream.likely_order(csi)
     if survey.subcarrier_order is None and recipe.name == "fast" and csi.shape[-1] > 1:
         _log.info("Subcarriers look to be in %s order; --subcarrier_order overrides that.", order)
-    layout = Layout(csi.shape[1], csi.shape[2], order, stream.unit(csi))
-    return method_for(recipe, layout).adapt(csi)
+    _, antennas, subcarriers = csi.shape
+    layout = Layout(
+        antennas=antennas, subcarriers=subcarriers, subcarrier_order=order, unit=stream.unit(csi)
+    )
+    return method_for(recipe, layout).scaled_to(csi)
 
 
 def extract(method: Method, survey: Survey) -> Extracted:
     """One pass over the CSI."""
-    function = functools.partial(_features, method, baselines._fits(len(survey), survey.csi.shape))
+    with_cmd = cmd.fits(len(survey), method.layout.antennas)
+    function = functools.partial(_features, method, with_cmd)
     size = lazy.chunk_size(survey.csi.shape)
     digest, usable, store = stream.start_digest(survey), np.zeros(len(survey), bool), None
     for chunk in stream.chunks(survey, "reading", digest.update):
@@ -59,7 +62,10 @@ def extract(method: Method, survey: Survey) -> Extracted:
                 )
         usable[chunk.rows] = chunk.usable
     assert store is not None
-    return Extracted(store[0], store[1], usable, digest.hexdigest())
+    features, covariances = store
+    return Extracted(
+        features=features, covariances=covariances, usable=usable, fingerprint=digest.hexdigest()
+    )
 
 
 def feature_bytes(method: Method) -> int:

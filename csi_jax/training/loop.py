@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from csi_jax.training.checkpoints import Checkpoints
 
 _log = logging.getLogger(__name__)
-_SHORT_RUN, _LONG_RUN, _RUN_STEPS = 2.0, 18.0, 12  # seconds, seconds, steps
+# One call to the device aims at this many steps, within these seconds.
+_RUN_STEPS, _SHORT_RUN, _LONG_RUN = 12, 2.0, 18.0
+_MOST_GROWTH = 8  # from one call to the next, as the first steps' times say little
 _EPOCH_SAVE_SECONDS = 10.0  # the end of an epoch is saved, but no more often than this
 
 
@@ -51,12 +53,11 @@ def train(
             progress.update(count)
             ended_epoch = step % plan.steps_per_epoch < count
             patience = min(save_seconds, _EPOCH_SAVE_SECONDS) if ended_epoch else save_seconds
-            wishes = devices.from_all_hosts(
-                _next_count(count, now - began, save_seconds),
-                now - saved_at >= patience,
-                stop.is_set(),
+            count, due, stopping = _agreed(
+                count=_next_count(count, now - began, save_seconds),
+                due=now - saved_at >= patience,
+                stopping=stop.is_set(),
             )
-            count, due, stopping = int(wishes[0, 0]), wishes[:, 1].any(), wishes[:, 2].any()
             if checkpoints is not None and (due or stopping or step == plan.steps):
                 checkpoints.save(state)
                 saved_at = time.monotonic()
@@ -73,11 +74,17 @@ def mean_losses(plan: Plan, state: State) -> np.ndarray:
     return np.asarray(state.losses)[done > 0] / np.minimum(done[done > 0], plan.steps_per_epoch)
 
 
+def _agreed(count: int, due: bool, stopping: bool) -> tuple[int, bool, bool]:
+    """The first host's count of steps; and whether any host wants to save, or to stop."""
+    counts, dues, stops = devices.from_all_hosts(count, due, stopping).T
+    return int(counts[0]), bool(dues.any()), bool(stops.any())
+
+
 def _next_count(count: int, seconds: float, save_seconds: float) -> int:
     """Steps for the next call: enough to hide its overhead, few enough to stop soon when asked."""
     per_step = max(seconds / count, 1e-6)
     target = min(max(_SHORT_RUN, _RUN_STEPS * per_step), _LONG_RUN, save_seconds)
-    return max(min(int(target / per_step), 8 * count), 1)
+    return max(min(int(target / per_step), _MOST_GROWTH * count), 1)
 
 
 @contextlib.contextmanager

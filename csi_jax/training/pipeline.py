@@ -1,8 +1,8 @@
 """From a survey to a model: features, training, then the read-out and its radius."""
 
-import contextlib
 import functools
 import logging
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,15 +13,15 @@ from csi_jax import _files, metrics
 from csi_jax._batching import in_32_bits, padded_call
 from csi_jax.errors import InputError
 from csi_jax.methods.base import Labels, Method
-from csi_jax.model import calibration, inference
-from csi_jax.model import storage as model_files
-from csi_jax.model.readout import Index, Readout
-from csi_jax.positioner.positioner import Positioner
-from csi_jax.recipes import FAST, Recipe
+from csi_jax.model import calibration, inference, storage
+from csi_jax.model.fitted import Fitted
+from csi_jax.model.index import Index
+from csi_jax.model.readout import Readout
+from csi_jax.recipes import Recipe
 from csi_jax.survey import stream
 from csi_jax.survey.survey import Survey, labelled_rows, positions_of
 from csi_jax.training import devices, extraction, loop, step
-from csi_jax.training.workdir import Workdir, open_workdir
+from csi_jax.training.workdir import Workdir
 
 _log = logging.getLogger(__name__)
 _FEWEST_SAMPLES = 4
@@ -29,77 +29,63 @@ _LABEL_STEPS = 2.0**20
 _ENCODE_ROWS = 256
 
 
-def fit(
-    survey: Survey,
-    recipe: Recipe = FAST,
-    *,
-    seed: int = 0,
-    workdir: _files.PathLike | None = None,
-    checkpoint_seconds: float = 60.0,
-) -> Positioner:
-    """Train a model on every usable sample of the survey, on all devices.
-
-    With a `workdir`, the state is saved there every `checkpoint_seconds` and on SIGTERM, the same
-    call resumes exactly, and the finished model is left in its `model/`.
-    """
-    if not isinstance(recipe, Recipe):
-        raise InputError(f"the recipe must come from csi_jax.recipes, such as FAST, not {recipe!r}")
-    with contextlib.nullcontext() if workdir is None else open_workdir(workdir) as folder:
-        return fit_in(folder, survey, recipe, seed, checkpoint_seconds)
-
-
 @in_32_bits()
 def fit_in(
     workdir: Workdir | None, survey: Survey, recipe: Recipe, seed: int, checkpoint_seconds: float
-) -> Positioner:
-    """`fit`, in a work directory that the caller keeps open."""
+) -> Fitted:
+    """Train a model, in a work directory that the caller keeps open if there is one."""
     if not 0 <= seed < 2**31:
         raise InputError(f"the seed must be from 0 to {2**31 - 1}, not {seed}")
-    position = positions_of(survey, recipe.dimensions)
+    position, split = positions_of(survey, recipe.dimensions), survey.provenance.split
     if workdir:
-        workdir.require(recipe=model_files.describe(recipe), seed=int(seed), split=survey._split)
-    method = extraction.adapted_method(recipe, survey)
+        workdir.require(recipe=storage.describe(recipe), seed=int(seed), split=split)
+    method = extraction.scaled_method(recipe, survey)
     if workdir:
         method = method.as_in_format(workdir.format)
         workdir.require(subcarrier_order=method.layout.subcarrier_order)
         if (workdir.path / "model").exists():
             workdir.require(data=stream.fingerprint(survey))
             _log.info("%s has finished training; using its model.", workdir.path)
-            return Positioner.load(workdir.path / "model")
+            return storage.load(workdir.path / "model")
     found = extraction.extract(method, survey)
     if workdir:
         workdir.require(data=found.fingerprint)
 
-    readout = method.readout()
+    readout = Readout(**method.readout()._asdict())
     fewest = max(_FEWEST_SAMPLES, readout.neighbours if readout.form == "inverse" else 0)
     rows = labelled_rows(position, found.usable, "training", fewest)
     origin, labels = _labels(position[rows])
     group = None if survey.group is None else survey.group[rows]
-    held = calibration.hold_out(
-        labels.position, group, recipe.calibration_fraction, seed, survey._split
-    )
+    held = calibration.hold_out(labels.position, group, recipe.calibration_fraction, seed, split)
     features = jax.tree.map(lambda part: part[rows[~held]], found.features)
     data = method.prepare(features, labels._replace(position=labels.position[~held]))
     method, weights, losses = _train(method, data, (~held).sum(), seed, workdir, checkpoint_seconds)
 
-    z, offsets = _encode(method, weights, found.features, rows), position[rows] - origin
+    offsets = (position[rows] - origin).astype(np.float32)
+    points = Index(_encode(method, weights, found.features, rows), offsets)
     if held.any():
-        known, unseen = (Index(z[part], offsets[part].astype(np.float32)) for part in (~held, held))
-        readout = _calibrate(readout, known, unseen)
-    cmd = None
-    if found.covariances is not None:
-        cmd = Index(found.covariances[rows], offsets.astype(np.float32))
-    index = inference.make_index(readout, z, offsets)
-    model = Positioner(
-        inference.Fitted(
-            method, weights, readout, index, origin, survey.crs, survey._split, losses, cmd
-        )
+        readout = _calibrate(readout, known=points.take(~held), held=points.take(held))
+    fitted = Fitted(
+        method=method,
+        weights=weights,
+        readout=readout,
+        index=inference.make_index(readout, *points),
+        origin=origin,
+        crs=survey.crs,
+        split=split,
+        losses=losses,
+        cmd=None if found.covariances is None else Index(found.covariances[rows], offsets),
     )
     if workdir and devices.is_first_host():
-        lines = [f"{epoch},{loss!s}\n" for epoch, loss in enumerate(losses, start=1)]
-        _files.write_text(workdir.path / "history.csv", "".join(["epoch,loss\n", *lines]))
-        model.save(workdir.path / "model")
-    return model
+        write_model(fitted, workdir.path)
+    return fitted
+
+
+def write_model(fitted: Fitted, folder: Path) -> None:
+    """What a finished run leaves: `history.csv` and `model/`."""
+    lines = [f"{epoch},{loss!s}\n" for epoch, loss in enumerate(fitted.losses, start=1)]
+    _files.write_text(folder / "history.csv", "".join(["epoch,loss\n", *lines]))
+    storage.save(fitted, folder / "model", overwrite=False)
 
 
 def _labels(position: np.ndarray) -> tuple[np.ndarray, Labels]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -44,7 +45,7 @@ class Plan:
 
     @property
     def steps_per_epoch(self) -> int:
-        return -(-self.samples // self.batch_size)
+        return math.ceil(self.samples / self.batch_size)
 
     @property
     def epochs(self) -> int:
@@ -62,16 +63,25 @@ class Plan:
 def make_plan(method: Method, samples: int) -> Plan:
     """The plan for this machine's devices."""
     mesh = devices.all_devices()
-    return Plan(method, samples, mesh, devices.is_single_cpu(mesh))
+    return Plan(method=method, samples=samples, mesh=mesh, single_cpu=devices.is_single_cpu(mesh))
 
 
 def initial_state(plan: Plan, encoder: nnx.Module, seed: int) -> State:
     """The state before the first step, on every device."""
-    params, rest = map(nnx.to_pure_dict, nnx.state(encoder, nnx.Param, ...))
+    trained, untrained = nnx.state(encoder, nnx.Param, ...)
+    params, rest = nnx.to_pure_dict(trained), nnx.to_pure_dict(untrained)
     shapes = jax.eval_shape(plan.optimizer.init, params)
     moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     order, losses = np.zeros(plan.samples, np.int32), np.zeros(plan.epochs, np.float32)
-    state = State(np.int32(0), np.uint32(seed), params, rest, moments, order, losses)
+    state = State(
+        step=np.int32(0),
+        seed=np.uint32(seed),
+        params=params,
+        rest=rest,
+        optimizer=moments,
+        order=order,
+        losses=losses,
+    )
     return devices.replicate(state, plan.mesh)
 
 
@@ -84,11 +94,13 @@ def train_step(plan: Plan, state: State, data: Any) -> State:
         lambda: random.permutation(random.fold_in(shuffle_key, epoch), plan.samples).astype("i4"),
         lambda: state.order,
     )
+    anchors, mask = epoch_batch(order, state.step, plan.batch_size)
     batch = Batch(
-        *epoch_batch(order, state.step, plan.batch_size),
-        random.fold_in(batch_key, state.step),
-        functools.partial(devices.shard, plan.mesh),
-        plan.single_cpu,
+        anchors=anchors,
+        mask=mask,
+        key=random.fold_in(batch_key, state.step),
+        shard=functools.partial(devices.shard, plan.mesh),
+        single_cpu=plan.single_cpu,
     )
 
     def objective(params: Any) -> tuple[Array, Any]:
@@ -100,7 +112,14 @@ def train_step(plan: Plan, state: State, data: Any) -> State:
     updates, optimizer = plan.optimizer.update(gradients, state.optimizer, state.params)
     params = optax.apply_updates(state.params, updates)
     losses = state.losses.at[epoch].add(loss)
-    return State(state.step + 1, state.seed, params, rest, optimizer, order, losses)
+    return state._replace(
+        step=state.step + 1,
+        params=params,
+        rest=rest,
+        optimizer=optimizer,
+        order=order,
+        losses=losses,
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)

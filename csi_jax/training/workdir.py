@@ -51,16 +51,21 @@ class Workdir:
     def begin(self, **config: Any) -> None:
         """`require`, then record the configuration. Call it before the first result is written."""
         self.require(**config)
-        devices.from_all_hosts(0)
-        if devices.is_first_host() and not self._results():
+        devices.wait_for_all_hosts()
+        if devices.is_first_host():
+            self.record()
+
+    def record(self) -> None:
+        """Write the configuration, unless the folder's results already have theirs."""
+        if not self._results():
             record = {"format": FORMAT, **self._config, "versions": _files.versions()}
             _files.write_json(self.path / "config.json", record)
 
     def _results(self) -> list[str]:
         """What could be lost here. A run that failed before its first checkpoint left nothing."""
-        compared = (self.path / "config.json").exists()  # then its folders are the methods'
         paths = [self.path / name for name in (*_RESULTS, "history.csv")]
-        paths += [*self.path.glob("*/checkpoints"), *self.path.glob("*/metrics.json")] * compared
+        if (self.path / "config.json").exists():  # then its folders are those of `compare`
+            paths += [*self.path.glob("*/checkpoints"), *self.path.glob("*/metrics.json")]
         return [path.name for path in paths if path.is_file() or any(path.glob("*"))]
 
 

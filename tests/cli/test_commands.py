@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import csi_jax
-from csi_jax.cli.main import reporting
+from csi_jax._console import reporting
 from csi_jax.formats.datasets import munich
-from csi_jax.positioner import positioner
+from csi_jax.model import locator
 from csi_jax.survey import lazy
 from tests import surveys
 
@@ -71,7 +71,7 @@ def test_case_15_predict_keeps_every_row(cli, model, trained, tmp_path):
 def test_predictions_appear_whole_or_not_at_all(cli, model, data, tmp_path, monkeypatch):
     command = ["predict", model, f"--data={data}", f"--out={tmp_path}/out/p.csv"]
     assert cli(*command).status == cli(*command).status == 0
-    before, calls, call = (tmp_path / "out" / "p.csv").read_text(), [], positioner.call_on_csi
+    before, calls, call = (tmp_path / "out" / "p.csv").read_text(), [], locator.call_on_csi
 
     def fails_later(*args):
         calls.append(1)
@@ -80,7 +80,7 @@ def test_predictions_appear_whole_or_not_at_all(cli, model, data, tmp_path, monk
         return call(*args)
 
     monkeypatch.setattr(lazy, "_CHUNK_SAMPLES", 16)
-    monkeypatch.setattr(positioner, "call_on_csi", fails_later)
+    monkeypatch.setattr(locator, "call_on_csi", fails_later)
     assert "No space left" in cli(*command).err
     assert [file.read_text() for file in (tmp_path / "out").iterdir()] == [before]
 
@@ -193,7 +193,7 @@ def test_a_closed_pipe_ends_the_command_quietly(words, data):
 def test_help_shows_only_a_commands_own_flags(cli):
     assert "compare" in cli("--help").out
     train, predict = cli("train", "--help").out, cli("predict", "--help").out
-    assert all(f"{name}\n" in train for name in csi_jax.recipes._FIELDS)
+    assert all(f"{name}\n" in train for name in csi_jax.recipes.FIELDS)
     assert "--out" in predict
     assert "--epochs" not in predict
     assert "--out" not in train

@@ -7,8 +7,9 @@ from playwright.sync_api import sync_playwright
 
 from csi_jax import Estimate
 from csi_jax.evaluation import figures, files
-from csi_jax.evaluation.findings import Results
-from csi_jax.model.readout import Index
+from csi_jax.evaluation.findings import Findings
+from csi_jax.model.index import Index
+from tests import surveys
 
 NAME = '<b>&"x.npz'
 QUIET = [
@@ -30,13 +31,24 @@ def made_up(fitted, size, corner, count):
     index = Index(rng.normal(size=(count, 32)), train - corner)
     models = {"fast": dataclasses.replace(fitted, index=index, origin=np.array(corner))}
     rows, command = np.arange(len(truth)), f"csi-jax train --data='{NAME}' --workdir={'w' * 200}"
-    return Results(NAME, "", "random", train, truth, rows, None, estimates, models, command)
+    return Findings(
+        data=NAME,
+        credit="",
+        split="random",
+        train=train,
+        truth=truth,
+        rows=rows,
+        crs=None,
+        estimates=estimates,
+        models=models,
+        command=command,
+    )
 
 
 @pytest.fixture(scope="module", params=list(SITES))
 def report(request, trained, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
-    files.write_report(made_up(trained("fast")._fitted, *SITES[request.param]), folder)
+    files.write_report(made_up(surveys.fitted(trained("fast")), *SITES[request.param]), folder)
     return folder / "report.html"
 
 
@@ -50,7 +62,9 @@ def test_size_figures_and_case_32(report):
 
 
 def test_maps_have_equal_axes_and_short_numbers(trained):
-    (axes,) = figures.survey_map(made_up(trained("fast")._fitted, 500, (691000, 5335000), 50)).axes
+    (axes,) = figures.survey_map(
+        made_up(surveys.fitted(trained("fast")), 500, (691000, 5335000), 50)
+    ).axes
     assert (axes.get_aspect(), axes.get_ylabel()) == (1, "y − 5335000 (m)")
 
 

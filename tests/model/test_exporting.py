@@ -23,7 +23,7 @@ np.savez("out.npz", **model.call(csi), one=model.call(csi[1:2])["position"])
 
 @pytest.mark.parametrize("name", list(surveys.TINY))
 def test_an_export_runs_with_jax_alone_at_utm_size(name, trained, parts, cli, tmp_path):
-    fitted = trained(name)._fitted
+    fitted = surveys.fitted(trained(name))
     model = Positioner(
         dataclasses.replace(fitted, origin=fitted.origin + np.array([691e3, 5335e3]))
     )
@@ -43,7 +43,7 @@ def test_an_export_runs_with_jax_alone_at_utm_size(name, trained, parts, cli, tm
 
 @pytest.mark.parametrize("name", list(surveys.TINY))
 def test_step_and_locate_lower_for_accelerators(name, trained, parts):
-    survey, fitted = parts[0], trained(name)._fitted
+    survey, fitted = parts[0], surveys.fitted(trained(name))
     features = extraction.extract(fitted.method, survey).features
     data = fitted.method.prepare(features, Labels(survey.position.astype("f") / 50, 50.0))
     method, encoder = fitted.method.start(data, 0)

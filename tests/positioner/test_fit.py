@@ -31,7 +31,7 @@ def test_offsets_and_scales_change_no_error(name, change, trained, parts):
 
 @pytest.mark.parametrize("name", ["paper", "direct"])
 def test_images_have_the_papers_size(name, parts):
-    method = extraction.adapted_method(TINY[name], parts[0])
+    method = extraction.scaled_method(TINY[name], parts[0])
     images = method.features(np.asarray(parts[0].csi[:]) / method.layout.unit)
     assert np.median(np.sqrt((images**2).mean(axis=(1, 2)))) == pytest.approx(20, rel=0.1)
 
@@ -55,7 +55,7 @@ def test_case_14_millimetres(trained, parts):
 @pytest.mark.parametrize("name", ["fast", "paper"])
 def test_models_learn(name, trained, parts):
     assert surveys.errors(trained(name), parts[1]).mean() < 0.3 * centre_error(*parts)
-    assert trained(name)._fitted.losses[-1] < trained(name)._fitted.losses[0]
+    assert surveys.fitted(trained(name)).losses[-1] < surveys.fitted(trained(name)).losses[0]
 
 
 @pytest.mark.parametrize("name", ["fast", "paper"])
@@ -64,7 +64,7 @@ def test_case_15_unusable_samples(name, caplog):
     survey.csi[1], survey.csi[2, 0], survey.position[3] = 0, np.nan, np.nan
     model = csi_jax.fit(survey, TINY[name])
     assert "2 of 182 samples are left out of training: 1 with CSI" in caplog.text
-    assert len(model._fitted.index.positions) == 180
+    assert len(surveys.fitted(model).index.positions) == 180
     assert np.flatnonzero(np.isnan(model.locate(survey).position[:, 0])).tolist() == [1]
 
 
@@ -121,7 +121,7 @@ def test_case_19_small_receivers(antennas, subcarriers, kind):
 def test_fft_order_is_noticed_and_changes_nothing(trained, parts):
     train, test = (Survey(np.fft.ifftshift(s.csi, axes=-1), s.position) for s in parts)
     model = csi_jax.fit(train, FAST)
-    assert model._fitted.method.layout.subcarrier_order == "fft"
+    assert surveys.fitted(model).method.layout.subcarrier_order == "fft"
     expected = surveys.errors(trained("fast"), parts[1])
     np.testing.assert_allclose(surveys.errors(model, test), expected, atol=0.02)
 

@@ -94,13 +94,13 @@ def test_batch_sizes_share_compilations_and_answers(trained):
     everything = model.locate(csi).position
     for count in (1, 2):
         model.locate(csi[:count])
-    compiled = inference.locate._cache_size()
+    compiled = inference.locate._cache_size()  # noqa: SLF001  (JAX's only count)
     for count in (0, 1, 3, 15, 17, 99, 257):
         np.testing.assert_allclose(
             model.locate(csi[:count]).position, everything[:count], atol=0.01
         )
     np.testing.assert_allclose(model.locate(csi[0]).position, everything[:1], atol=0.01)
-    assert inference.locate._cache_size() == compiled
+    assert inference.locate._cache_size() == compiled  # noqa: SLF001
 
 
 def test_embed(trained, parts):

@@ -43,7 +43,9 @@ def assert_like_one_device(name, data, workdir):
     queries = surveys.field(30, seed=1)
     expected = csi_jax.fit(csi_jax.load_survey(data), RECIPES[name])
     model = csi_jax.Positioner.load(workdir)
-    np.testing.assert_allclose(model._fitted.losses, expected._fitted.losses, rtol=1e-4)
+    np.testing.assert_allclose(
+        surveys.fitted(model).losses, surveys.fitted(expected).losses, rtol=1e-4
+    )
     # Adam magnifies rounding in the biases before batch norm, whose true gradient is zero.
     np.testing.assert_allclose(model.embed(queries), expected.embed(queries), atol=5e-3)
 

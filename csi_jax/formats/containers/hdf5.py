@@ -7,7 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from csi_jax.formats import sniff
+from csi_jax import _files
 from csi_jax.formats.containers import stored
 from csi_jax.formats.containers.stored import Contents, Stored
 from csi_jax.survey import limits
@@ -68,14 +68,15 @@ def _array(path: Path, dataset: Any, matlab: bool) -> Stored:
         axis = len(shape) - 1 - axis if matlab else axis
         row_bytes = max(total_bytes // shape[axis], 1)
         span = max(stored.WINDOW_BYTES // row_bytes, 1)
-        gap = max(chunks[axis] if chunks else span if axis else 1, _SKIP_BYTES // row_bytes)
-        with sniff.reading(path), _open(path) as file:
+        # Rows that share a chunk, or that are interleaved on disk, are read together anyway.
+        together = chunks[axis] if chunks else span if axis else 1
+        gap = max(together, _SKIP_BYTES // row_bytes)
+        with _files.reading(path), _open(path) as file:
             source, parts = file[name].asstr() if is_text else file[name], []
             for run in stored.windows(rows, span, gap):
                 block = source[*[slice(None)] * axis, run[0] : run[-1] + 1]
-                parts.append(
-                    block.take(run - run[0], axis) if len(run) < block.shape[axis] else block
-                )
+                has_gaps = len(run) < block.shape[axis]
+                parts.append(block.take(run - run[0], axis) if has_gaps else block)
         values = stored.as_complex(parts[0] if len(parts) == 1 else np.concatenate(parts, axis))
         return values.T if matlab else values
 

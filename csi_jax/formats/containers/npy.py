@@ -15,14 +15,16 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from csi_jax import _files
 from csi_jax.errors import InputError
-from csi_jax.formats import sniff
 from csi_jax.formats.containers import stored
 from csi_jax.formats.containers.stored import Contents, Stored
 from csi_jax.survey import limits
 
 _OBJECTS = "an object array, which is a pickle and is never opened; save plain numbers"
 _PIECE_BYTES = 1 << 24
+# A zip member's own header: its fixed part ends with the lengths of its name and its extra field.
+_ZIP_HEADER = struct.Struct("<26xHH")
 
 
 class _Header(NamedTuple):
@@ -53,7 +55,7 @@ def npz_contents(path: Path) -> Contents:
         for member in arrays:
             with archive.open(member) as file:
                 header = _header(file, member.file_size)
-            found[member.filename[:-4]] = _member(path, member, header)
+            found[member.filename.removesuffix(".npy")] = _member(path, member, header)
     return found
 
 
@@ -68,7 +70,7 @@ def _header(file: IO[bytes], size: int) -> _Header:
     limits.require(declared, limits.DECLARED_BYTES, "declared bytes")
     if not dtype.hasobject and not 0 <= declared <= size - file.tell():
         raise EOFError(f"it declares {declared:,} bytes and holds {size - file.tell():,}")
-    return _Header(shape, fortran, dtype, file.tell())
+    return _Header(shape=shape, fortran=fortran, dtype=dtype, length=file.tell())
 
 
 def _member(path: Path, member: zipfile.ZipInfo, header: _Header) -> Stored:
@@ -86,12 +88,12 @@ def _member(path: Path, member: zipfile.ZipInfo, header: _Header) -> Stored:
             while source.read(_PIECE_BYTES):
                 pass
         with path.open("rb") as file:
-            file.seek(member.header_offset + 26)
-            skipped = sum(struct.unpack("<HH", file.read(4)))  # the name and the extra field
-        return path, member.header_offset + 30 + skipped + header.length
+            file.seek(member.header_offset)
+            name_bytes, extra_bytes = _ZIP_HEADER.unpack(file.read(_ZIP_HEADER.size))
+            return path, file.tell() + name_bytes + extra_bytes + header.length
 
     def load() -> np.ndarray:
-        with sniff.reading(path), zipfile.ZipFile(path) as archive, archive.open(member) as file:
+        with _files.reading(path), zipfile.ZipFile(path) as archive, archive.open(member) as file:
             return stored.as_complex(np.lib.format.read_array(file, allow_pickle=False))
 
     array = _array(path, header, place)
@@ -113,7 +115,7 @@ def _array(path: Path, header: _Header, place: Callable[[], tuple[Any, int]]) ->
         values = np.empty((lines, len(rows), line[1]), header.dtype)
         # Each map is dropped after a few lines, so that the pages read do not pile up in memory.
         count = max(stored.WINDOW_BYTES // line_bytes, 1)
-        with sniff.reading(path):
+        with _files.reading(path):
             file, offset = place()
             for first in range(0, lines, count):
                 part = values[first : first + count]

@@ -3,7 +3,7 @@
 import functools
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
 import google_crc32c
@@ -100,6 +100,9 @@ class Example:
             return _message_class(kind).FromString(data)
         except message.DecodeError as error:
             raise self.error(f"it is not a valid {kind} message") from error
+
+
+Decoder = Callable[[Example], np.ndarray]
 
 
 def examples(file: BinaryIO) -> Iterator[tuple[int, Example]]:

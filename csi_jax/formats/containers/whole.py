@@ -1,59 +1,26 @@
-"""The named arrays in a file, whatever its format."""
+"""Formats that can only be read whole. One such file is in memory at a time."""
 
 import functools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import scipy.io
 
-from csi_jax.formats import sniff
-from csi_jax.formats.containers import hdf5, npy, stored
+from csi_jax import _files
+from csi_jax.formats.containers import stored
 from csi_jax.formats.containers.stored import Contents
-from csi_jax.survey import limits
 
 Arrays = dict[str, np.ndarray]
 
 
-def _matlab5(path: Path) -> Arrays:
-    try:
-        declared = sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(path))
-        limits.require(8 * declared, limits.WHOLE_BYTES, "bytes in a v5 file (save with -v7.3)")
-        variables = scipy.io.loadmat(path)
-    except scipy.io.matlab.MatReadError as error:
-        raise ValueError(error) from error
-    return dict(_leaves({k: v for k, v in variables.items() if not k.startswith("__")}, "", 0))
-
-
-def _leaves(fields: dict[str, Any], prefix: str, depth: int) -> Iterator[tuple[str, np.ndarray]]:
-    """The arrays in nested structs."""
-    limits.require(depth, limits.NESTING, "levels of structs")
-    for name, value in fields.items():
-        if not isinstance(value, np.ndarray):
-            continue
-        if value.dtype.names and value.size == 1:
-            inner = {field: value[field].item() for field in value.dtype.names}
-            yield from _leaves(inner, f"{prefix}{name}/", depth + 1)
-        else:
-            yield prefix + name, value
-
-
-def _netcdf(path: Path) -> Arrays:
-    limits.require(path.stat().st_size, limits.WHOLE_BYTES, "bytes in a NetCDF-3 file")
-    with path.open("rb") as raw, scipy.io.netcdf_file(raw, mmap=False) as file:
-        return {name: variable.data for name, variable in file.variables.items()}
-
-
 @functools.lru_cache(maxsize=1)
 def _latest(load: Callable[[Path], Arrays], path: Path, version: tuple[int, int]) -> Arrays:
-    with sniff.reading(path):
+    with _files.reading(path):
         return load(path)
 
 
-def _whole(load: Callable[[Path], Arrays], path: Path) -> Contents:
-    """For formats that can only be read whole. One such file is in memory at a time."""
+def contents(load: Callable[[Path], Arrays], path: Path) -> Contents:
+    """The arrays that `load` finds in the file; it is called again whenever they are needed."""
     status = path.stat()
 
     def arrays() -> Arrays:
@@ -65,13 +32,3 @@ def _whole(load: Callable[[Path], Arrays], path: Path) -> Contents:
         return stored.held(lambda: arrays()[name], array.shape, array.dtype)
 
     return {name: entry(name, array) for name, array in arrays().items()}
-
-
-CONTAINERS: dict[str, Callable[[Path], Contents]] = {
-    "npy": npy.npy_contents,
-    "npz": npy.npz_contents,
-    "HDF5": hdf5.contents,
-    "MATLAB v7.3": functools.partial(hdf5.contents, matlab=True),
-    "MATLAB v5": functools.partial(_whole, _matlab5),
-    "NetCDF": functools.partial(_whole, _netcdf),
-}

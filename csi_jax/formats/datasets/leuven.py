@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from csi_jax import _files
 from csi_jax.errors import InputError
 from csi_jax.formats import position_files, sniff
 from csi_jax.formats.containers import npy
@@ -49,16 +50,16 @@ def read(files: list[Path], hints: Hints) -> Part:
         rows = [number[sample] for sample in files]
         positions = Positions(millimetres[rows] / 1000, f"{file.name}, from millimetres")
     return Part(
-        "KU Leuven",
-        csi,
-        f"one file per sample: {shape} as antenna,subcarrier",
-        positions,
+        format="KU Leuven",
+        csi=csi,
+        layout=f"one file per sample: {shape} as antenna,subcarrier",
+        positions=positions,
         no_positions=f"it has no positions: put {' or '.join(_POSITION_FILES)} in the folder",
     )
 
 
 def _sample(file: Path, shape: tuple[int, ...] | None) -> np.ndarray:
-    with sniff.reading(file):
+    with _files.reading(file):
         sniff.refuse_impostor(file)
         (array,) = npy.npy_contents(file).values()
         if array.dtype.kind != "c" or len(array.shape) != 2 or shape not in (None, array.shape):

@@ -1,6 +1,7 @@
 """The default method: soft supervised contrastive learning on several views of the channel."""
 
 import functools
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,11 +13,9 @@ from jax import Array, random
 
 from csi_jax.features import power, unit_power
 from csi_jax.losses import soft_supcon_loss
-from csi_jax.methods.base import Batch, Labels, Method
-from csi_jax.methods.fast import channel
-from csi_jax.methods.fast import start as fast_start
+from csi_jax.methods.base import Batch, Labels, Method, ReadoutPlan
+from csi_jax.methods.fast import channel, start
 from csi_jax.methods.fast.encoder import FastEncoder, view
-from csi_jax.model.readout import Readout
 from csi_jax.recipes import Fast
 from csi_jax.sampling import nearest_positives
 from csi_jax.survey import splits
@@ -26,6 +25,7 @@ _FEWEST_STEPS, _USUAL_STEPS = 250, 1000
 _DENSE_SURVEY = 10_000  # beyond this many positions, neighbourhoods stop shrinking
 _START_SAMPLES = 1024
 _FEWEST_TAPS = 12
+_RIDGE = 0.3  # where there are no held-out samples to choose one
 _TAP_POWER = 0.995  # the share of the power above the noise that the kept taps hold
 
 
@@ -39,18 +39,20 @@ class _Neighbourhoods(NamedTuple):
 class FastMethod(Method[Fast]):
     """Each batch holds anchors and a near neighbour of each; all other samples are contrasts."""
 
-    def adapt(self, csi: np.ndarray) -> Self:
+    def scaled_to(self, csi: np.ndarray) -> Self:
         most = min(self.recipe.taps, self.layout.subcarriers)
         if most <= _FEWEST_TAPS:
             return self.with_layout(taps=most)
-        profile = np.asarray(_mean_profile(self, csi[:: -(-len(csi) // 64)], most), np.float64)
+        profile = np.asarray(
+            _mean_profile(self, csi[:: math.ceil(len(csi) / 64)], most), np.float64
+        )
         signal = np.cumsum(profile - profile.min())
         needed = int(np.searchsorted(signal, _TAP_POWER * signal[-1])) + 1
         return self.with_layout(taps=min(max(needed + -needed % 4, _FEWEST_TAPS), most))
 
     def features(self, csi: Array) -> channel.Signature:
         taps, threshold = self.layout.taps, self.recipe.arrival_threshold
-        return channel.signature(self._ascending(csi), taps, threshold)
+        return channel.signature(self.ascending(csi), taps, threshold)
 
     def compact(self, features: channel.Signature) -> channel.Signature:
         half = {name: getattr(features, name).astype(jnp.float16) for name in ("taps", "amplitude")}
@@ -85,9 +87,11 @@ class FastMethod(Method[Fast]):
         position = labels.position
         spots = len(np.unique(position, axis=0))
         count = max(min(self.recipe.positives, spots // 8), 1)
-        near = nearest_positives(position, count, stride=-(-spots // _DENSE_SURVEY))
+        near = nearest_positives(position, count, stride=math.ceil(spots / _DENSE_SURVEY))
         radius = np.median(np.linalg.norm(position[near[:, -1]] - position, axis=1))
-        return _Neighbourhoods(features, position, near, np.float32(radius))
+        return _Neighbourhoods(
+            channels=features, position=position, near=near, radius=np.float32(radius)
+        )
 
     def start(self, data: _Neighbourhoods, seed: int) -> tuple[Self, FastEncoder]:
         rows = np.random.default_rng(seed).permutation(len(data.position))[:_START_SAMPLES]
@@ -97,7 +101,7 @@ class FastMethod(Method[Fast]):
             channel.Signature(*(part[at].astype(np.float32) for part in data.channels))
             for at in (rows, near)
         )
-        views, values = fast_start.starting_values(self.recipe, self._rank(), own, other)
+        views, values = start.starting_values(self.recipe, self._rank(), own, other)
         method = self.with_layout(views=views, positions=len(np.unique(data.position, axis=0)))
         encoder = method.encoder(nnx.Rngs(seed))
         for name, value in values.items():
@@ -135,11 +139,15 @@ class FastMethod(Method[Fast]):
         decay = recipe.weight_decay * _USUAL_STEPS / max(steps, _USUAL_STEPS // 2)
         return optax.adamw(schedule, weight_decay=decay)
 
-    def readout(self) -> Readout:
+    def readout(self) -> ReadoutPlan:
         recipe = self.recipe
         form = "median" if recipe.readout == "kernel" else "inverse"
-        return Readout(
-            form, recipe.neighbours, recipe.embedding_size, recipe.temperature, ridge=0.3
+        return ReadoutPlan(
+            form=form,
+            neighbours=recipe.neighbours,
+            size=recipe.embedding_size,
+            width=recipe.temperature,
+            ridge=_RIDGE,
         )
 
     def epochs(self, steps_per_epoch: int) -> int:
@@ -147,14 +155,15 @@ class FastMethod(Method[Fast]):
         spots = self.layout.positions
         fewest = min(max(2 * spots, _FEWEST_STEPS), _USUAL_STEPS)
         steps = min(max(_VISITS * spots // self.recipe.batch_size, fewest), _MOST_STEPS)
-        return self.recipe.epochs or -(-steps // steps_per_epoch)
+        return self.recipe.epochs or math.ceil(steps / steps_per_epoch)
 
     def _rank(self) -> int:
         """With few taps the covariance is nearly all there is, so it gets more directions."""
         usual = 32 if self.layout.taps >= _FEWEST_TAPS else 64
         return min(self.recipe.covariance_rank or usual, self.layout.antennas)
 
-    def _ascending(self, csi: Array) -> Array:
+    def ascending(self, csi: Array) -> Array:
+        """CSI with its subcarriers from the lowest frequency up."""
         return jnp.fft.fftshift(csi, axes=-1) if self.layout.subcarrier_order == "fft" else csi
 
 
@@ -168,5 +177,5 @@ def _repeats(position: np.ndarray, rows: np.ndarray, otherwise: np.ndarray) -> n
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _mean_profile(method: FastMethod, csi: Array, taps: int) -> Array:
-    csi = unit_power(method._ascending(csi))
+    csi = unit_power(method.ascending(csi))
     return power(channel.aligned_taps(csi, taps, method.recipe.arrival_threshold)[0]).mean((0, 1))

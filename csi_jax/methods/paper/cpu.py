@@ -6,6 +6,7 @@ cut at each batch norm, whose statistics need every image.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +29,7 @@ def encode(encoder: PaperEncoder, images: Array, rows: Array, mask: Array) -> Ar
     most = min(len(rows), len(images))
     dense_rows = min(1 << (most - 1).bit_length(), _DENSE_ROWS)
     size = min(1 << max(_CONV_PIXELS // side**2, 1).bit_length() - 1, dense_rows)
-    capacity = -(-most // dense_rows) * dense_rows
+    capacity = math.ceil(most / dense_rows) * dense_rows
     rows = jnp.where(mask, rows, rows[mask.argmax()])
     distinct, inverse = jnp.unique(rows, return_inverse=True, size=capacity, fill_value=0)
     share = jnp.zeros(capacity).at[inverse].add(mask.astype(jnp.float32)) / mask.sum()

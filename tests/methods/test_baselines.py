@@ -27,7 +27,7 @@ def reference(name, a, b):
 @pytest.mark.parametrize("name", ["cmd", "svd", "magn"])
 def test_estimates_match_float64_when_read_in_pieces_at_any_scale(name, monkeypatch):
     monkeypatch.setattr(lazy, "_CHUNK_SAMPLES", 16)
-    monkeypatch.setattr(baselines, "_REFERENCE_BYTES", 1)
+    monkeypatch.setattr("csi_jax.methods.baselines._REFERENCE_BYTES", 1)
     train, test = surveys.field(53).split()
     alike = np.array([[reference(name, a, b.astype(complex)) for b in train.csi] for a in test.csi])
     best = np.argsort(-alike)[:, :4]

@@ -1,0 +1,70 @@
+"""What several commands do alike."""
+
+from typing import TYPE_CHECKING
+
+from absl import flags
+
+from csi_jax import _files
+from csi_jax._flags import Flags, data_options, define_path
+from csi_jax.recipes import Recipe
+
+if TYPE_CHECKING:
+    from csi_jax import Results, Survey
+    from csi_jax.formats.load import Loaded
+
+
+def define_model(values: Flags) -> None:
+    """The trained model to use."""
+    define_path(values, "model", "The model/ folder that `train` wrote.")
+
+
+def define_overwrite(values: Flags) -> None:
+    """Permission to replace the output."""
+    flags.DEFINE_bool("overwrite", False, "Replace what is at --out.", flag_values=values)
+
+
+def load(values: Flags, shape: tuple[int, int] | None = None) -> "Loaded":
+    """The survey that the data flags name. `shape` is a model's antennas and subcarriers."""
+    from csi_jax.formats import load, part
+
+    if "workdir" in values:
+        _files.local(values.workdir)  # a bucket is refused before the slow work
+    given = data_options(values)
+    hints = part.Hints(
+        csi_key=given.pop("csi_key"),
+        position_key=given.pop("position_key"),
+        axes=given.pop("axes"),
+        shape=shape,
+        labelled="positions" in values,
+    )
+    return load.load(hints=hints, **given)
+
+
+def train(values: Flags, survey: "Survey", recipe: Recipe, command: str) -> None:
+    """Train in the work directory, and report on the test samples if there are any."""
+    from csi_jax.evaluation.runs import train_and_test
+    from csi_jax.training import devices
+
+    results = train_and_test(
+        survey,
+        recipe,
+        test_fraction=values.test_fraction,
+        split=values.split,
+        seed=values.seed,
+        workdir=values.workdir,
+        checkpoint_seconds=values.checkpoint_seconds,
+        command=command,
+    )
+    if results is not None:
+        report(results, values.workdir)
+    if devices.is_first_host():
+        print(f"Model: {_files.local(values.workdir) / 'model'}")
+
+
+def report(results: "Results", folder: str) -> None:
+    """Save the results; the first host prints their table and where the report is."""
+    from csi_jax.training import devices
+
+    page = results.save(folder)
+    if devices.is_first_host():
+        print(results, f"Report: {page}", sep="\n")

@@ -1,0 +1,97 @@
+"""What `evaluate` and `compare` return."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from csi_jax import _files
+from csi_jax.errors import InputError
+from csi_jax.evaluation import files
+from csi_jax.evaluation.findings import Findings
+from csi_jax.evaluation.text import aligned
+from csi_jax.model.estimate import Estimate
+from csi_jax.model.storage import describe
+from csi_jax.positioner import Positioner
+from csi_jax.training import devices
+from csi_jax.training.pipeline import write_model
+from csi_jax.training.workdir import open_workdir
+
+_OF_EACH_METHOD = ("seed", "test_fraction", "split", "test_data", "data")
+
+
+class Results:
+    """Some methods' estimates of the same test samples. Get one from `evaluate` or `compare`.
+
+    It shows its table when printed, and in a notebook.
+    """
+
+    def __init__(self, findings: Findings, config: dict[str, Any]) -> None:
+        self._findings = findings
+        self._config = config  # what a work directory records, to tell this test from another
+
+    def __repr__(self) -> str:
+        found = self._findings
+        return "\n".join(filter(None, [aligned(found.table()), found.conditions(), found.credit]))
+
+    def _repr_html_(self) -> str:
+        from csi_jax.evaluation import page  # matplotlib is slow to import
+
+        return page.summary(self._findings)
+
+    @property
+    def scores(self) -> dict[str, dict[str, Any]]:
+        """Each method's `metrics.error_summary`, by name."""
+        return {name: dict(score) for name, score in self._findings.scores.items()}
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        """Each method's estimates of the test samples, by name."""
+        return dict(self._findings.estimates)
+
+    @property
+    def models(self) -> dict[str, Positioner]:
+        """The trained methods' models, by name."""
+        return {name: Positioner(fitted) for name, fitted in self._findings.models.items()}
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The test samples' row numbers in the survey."""
+        return self._findings.rows.copy()
+
+    def errors(self, method: str | None = None) -> np.ndarray:
+        """A method's error at each test sample, NaN where there is none; by default the first's."""
+        names = self._findings.estimates
+        if method not in (None, *names):
+            raise InputError(f"there are results for {', '.join(names)}, not for {method!r}")
+        return self._findings.errors(method or self._findings.main)
+
+    def save(self, folder: _files.PathLike) -> Path:
+        """Write the metrics, predictions, figures and `report.html`, and give the report's path.
+
+        After `compare` each method also gets a folder, with its model if it has one. A folder that
+        holds another test's results is refused.
+        """
+        if devices.is_first_host():
+            with open_workdir(folder, **self._config) as workdir:
+                workdir.record()
+                if self._config["command"] == "compare":
+                    self._save_methods(workdir.path)
+                files.write_report(self._findings, workdir.path)
+        return _files.local(folder) / "report.html"
+
+    def _save_methods(self, folder: Path) -> None:
+        shared = {key: self._config[key] for key in _OF_EACH_METHOD}
+        for name, fitted in self._findings.models.items():
+            with open_workdir(
+                folder / name, **shared, recipe=describe(fitted.method.recipe)
+            ) as own:
+                own.record()
+                write_model(fitted, own.path)
+        for name in self._findings.estimates:
+            files.write_numbers(self._findings, name, folder / name)
+
+
+def findings_of(results: Results) -> Findings:
+    """What is behind the public class, for the experiments' own figures and tables."""
+    return results._findings  # noqa: SLF001  (the class's own module)

@@ -1,0 +1,68 @@
+"""One split of a survey, and what each method makes of its test samples."""
+
+from typing import Any
+
+import numpy as np
+
+from csi_jax import recipes
+from csi_jax.baselines import baseline_estimate
+from csi_jax.evaluation.choices import Choice, Untrained
+from csi_jax.evaluation.findings import Findings
+from csi_jax.model import cmd
+from csi_jax.model.estimate import Estimate
+from csi_jax.model.fitted import Fitted
+from csi_jax.model.locator import Locator
+from csi_jax.survey import geo, splits, stream
+from csi_jax.survey.survey import Survey, divide, positions_of
+
+UNNAMED = "a survey"  # in a report on arrays that came from no file
+
+
+class Trial:
+    """A survey's training and test samples, and what a work directory records of their split."""
+
+    def __init__(self, survey: Survey, test_fraction: float, split: str, seed: int) -> None:
+        is_test = splits.held_out(positions_of(survey), survey.group, test_fraction, seed, split)
+        self.train, self.test = divide(survey, is_test, split)
+        self.test_rows = np.flatnonzero(is_test)
+        self.config: dict[str, Any] = {
+            "seed": int(seed),
+            "test_fraction": float(test_fraction),
+            "split": split,
+            "test_data": stream.fingerprint(self.test),
+        }
+
+    def test_all(
+        self, methods: dict[str, Choice], models: dict[str, Fitted], command: str
+    ) -> Findings:
+        """Every method's estimates. `models` holds those of the recipes, trained on `train`."""
+        estimates = {}
+        for name, method in methods.items():
+            if isinstance(method, Untrained):
+                estimates[name] = self._baseline(method, next(iter(models.values()), None))
+            else:
+                estimates[name] = Locator(models[name]).locate(self.test)
+        dimensions, provenance = methods["cmd"].dimensions, self.test.provenance
+        return Findings(
+            data=provenance.name or UNNAMED,
+            credit=provenance.credit,
+            split=provenance.split,
+            train=positions_of(self.train, dimensions),
+            truth=positions_of(self.test, dimensions),
+            rows=self.test_rows,
+            crs=self.test.crs,
+            estimates=estimates,
+            models=models,
+            command=command,
+        )
+
+    def _baseline(self, method: Untrained, model: Fitted | None) -> Estimate:
+        """A model of the same training samples can spare CMD a pass over them."""
+        is_usual_cmd = method.name == "cmd" and method.neighbours == recipes.PAPER.neighbours
+        if model is not None and is_usual_cmd:
+            kept = cmd.locate(model, self.test)
+            if kept is not None:
+                return kept
+        position = baseline_estimate(method.name, self.train, self.test, **method.settings)
+        no_radius = np.full(len(position), np.nan)
+        return Estimate(position, no_radius, geo.degrees_of(position, self.test.crs))

@@ -1,0 +1,64 @@
+"""DICHASUS: CSI in FFT order, with its calibration and antenna layout in files beside it."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from csi_jax import _files
+from csi_jax.errors import InputError
+from csi_jax.formats import sniff
+from csi_jax.formats.containers import stored
+from csi_jax.formats.containers.tfrecord import Decoder, Example
+from csi_jax.survey import limits
+
+
+def decoder(path: Path, first: Example, key: str) -> tuple[Decoder, list[str]]:
+    """What turns a record into CSI [antennas, subcarriers], and notes on what that does."""
+    shape = first.array(key).shape
+    if len(shape) != 3 or shape[2] != 2:
+        raise first.error(f"{key} has shape {shape}, not (antennas, subcarriers, 2)")
+    limits.require_shape((1, *shape[:2]))
+    notes, correction, order = ["subcarriers shifted from FFT order"], None, np.arange(shape[0])
+    offsets = path.with_name(f"reftx-offsets-{path.name.partition('.')[0]}.json")
+    if offsets.is_file():
+        correction = _correction(offsets, *shape[:2])
+        notes.append(f"calibrated by {offsets.name}")
+    if path.with_name("spec.json").is_file():
+        order = _antenna_order(path.with_name("spec.json"), shape[0])
+        notes.append("antennas ordered by spec.json")
+
+    def decode(example: Example) -> np.ndarray:
+        pairs = example.array(key)
+        if pairs.shape != shape or pairs.dtype.kind == "c":
+            raise example.error(f"its CSI is {pairs.shape}, but the first record's is {shape}")
+        csi = np.fft.fftshift(stored.from_parts(pairs[..., 0], pairs[..., 1]), axes=-1)
+        return (csi if correction is None else csi * correction)[order]
+
+    return decode, notes
+
+
+def _correction(file: Path, antennas: int, subcarriers: int) -> np.ndarray:
+    with _files.reading(file):
+        offsets = _json(file)
+        cpo, sto = (np.array(offsets[name], np.float64) for name in ("cpo", "sto"))
+        if not cpo.shape == sto.shape == (antennas,):
+            raise InputError(f"has offsets for {cpo.size} antennas, but the data has {antennas}")
+    turns = sto[:, None] * np.arange(subcarriers) / subcarriers
+    return np.exp(1j * (cpo[:, None] + 2 * np.pi * turns)).astype(np.complex64)
+
+
+def _antenna_order(file: Path, antennas: int) -> np.ndarray:
+    with _files.reading(file):
+        rows = [row for panel in _json(file)["antennas"] for row in panel["assignments"]]
+        order = [int(index) for row in rows for index in row if index != -1]  # -1 is a gap
+        if not order or len(set(order)) < len(order) or not set(order) <= set(range(antennas)):
+            raise InputError(f"its assignments are not distinct antennas from 0 to {antennas - 1}")
+    return np.array(order)
+
+
+def _json(file: Path) -> Any:
+    sniff.refuse_impostor(file)
+    limits.require(file.stat().st_size, limits.RECORD_BYTES, "bytes")
+    return json.loads(file.read_bytes())

@@ -1,0 +1,46 @@
+"""The CMD baseline that a model keeps, so that a report can show it without the training data."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+
+from csi_jax._batching import padded_call
+from csi_jax.methods import baselines
+from csi_jax.model.estimate import Estimate
+from csi_jax.model.fitted import Fitted
+from csi_jax.model.index import Index
+from csi_jax.neighbours import nearest
+from csi_jax.recipes import PAPER
+from csi_jax.survey.survey import Survey
+
+_MOST_BYTES = 1 << 28
+_QUERY_STEP = 128  # queries are padded to a multiple of this, so that few sizes are compiled
+
+
+def fits(samples: int, antennas: int) -> bool:
+    """Whether a model keeps CMD's features for this many samples."""
+    return 4 * samples * antennas**2 <= _MOST_BYTES
+
+
+def extended(fitted: Fitted, survey: Survey, offsets: np.ndarray) -> Index | None:
+    """The model's references with those of a survey of usable samples, if they still fit."""
+    antennas, _ = fitted.input_shape
+    if fitted.cmd is None or not fits(len(fitted.cmd.positions) + len(survey), antennas):
+        return None
+    features = [block.features for block in baselines.blocks(baselines.CMD, survey)]
+    return fitted.cmd.join(Index(np.concatenate(features), offsets.astype(np.float32)))
+
+
+def locate(fitted: Fitted, survey: Survey) -> Estimate | None:
+    """CMD's estimates, or None if the model has no references."""
+    if fitted.cmd is None:
+        return None
+    references, positions = fitted.cmd
+    count = min(PAPER.neighbours, len(positions))
+    search = functools.partial(nearest, references=jnp.asarray(references), k=count)
+    offset = np.full((len(survey), positions.shape[1]), np.nan)
+    for rows, queries in baselines.blocks(baselines.CMD, survey):
+        distance, at = padded_call(search, queries, len(rows) + -len(rows) % _QUERY_STEP)
+        offset[rows] = baselines.similarity_mean(baselines.CMD, distance, positions[at])
+    return fitted.estimate(offset, radius=np.full(len(survey), np.nan))
