@@ -1,5 +1,6 @@
 """The manual's Python examples run, its commands parse, and its links lead somewhere."""
 
+import importlib
 import re
 import shlex
 
@@ -8,7 +9,7 @@ from absl import flags
 
 import csi_jax
 from csi_jax.cli import main
-from tests import surveys
+from tests import reference, surveys
 
 PAGES = [surveys.ROOT / "README.md", *sorted(surveys.ROOT.glob("docs/*.md"))]
 
@@ -44,3 +45,14 @@ def test_commands_parse_and_links_exist(page):
             assert values(["csi-jax", *args]) == ["csi-jax"]
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("name", reference.MODULES)
+def test_every_public_name_is_documented(name):
+    module = importlib.import_module(name)
+    entries = [(name, module), *reference.public(module)]
+    assert [path for path, value in entries if not reference.own_docstring(value)] == []
+
+
+def test_the_api_reference_is_current():
+    assert reference.PAGE.read_text(encoding="utf-8") == reference.render(), "run `make docs`"
