@@ -12,6 +12,7 @@ from csi_jax.errors import InputError, TrainingStopped
 if TYPE_CHECKING:
     from csi_jax.evaluation.results import Results
     from csi_jax.evaluation.runs import compare, evaluate
+    from csi_jax.evaluation.stressing import StressResults, stress
     from csi_jax.formats.load import load_survey
     from csi_jax.formats.simulators import from_deepmimo, from_sionna
     from csi_jax.positioner import Estimate, Positioner
@@ -24,6 +25,7 @@ __all__ = [
     "InputError",
     "Positioner",
     "Results",
+    "StressResults",
     "Survey",
     "TrainingStopped",
     "compare",
@@ -33,12 +35,14 @@ __all__ = [
     "from_sionna",
     "load_survey",
     "recipes",
+    "stress",
 ]
 
 _HOMES = {
     "Estimate": "model.estimate",
     "Positioner": "positioner.positioner",
     "Results": "evaluation.results",
+    "StressResults": "evaluation.stressing",
     "Survey": "survey.survey",
     "compare": "evaluation.runs",
     "evaluate": "evaluation.runs",
@@ -46,6 +50,7 @@ _HOMES = {
     "from_deepmimo": "formats.simulators",
     "from_sionna": "formats.simulators",
     "load_survey": "formats.load",
+    "stress": "evaluation.stressing",
 }
 _MODULES = ("baselines", "encoders", "features", "losses", "metrics", "neighbours", "sampling")
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jax import Array
 
 _QUIET_SECONDS, _LONGEST_WAIT = 0.5, 10.0  # for orbax's abandoned transfers to end
+_CROWDED = 0.6  # of the memory maps that a process may have
 _is_application = contextvars.ContextVar("is_application", default=False)
 
 
@@ -32,6 +33,21 @@ def top_k(values: "Array", k: int) -> tuple["Array", "Array"]:
 
     best, at = lax.top_k(values, k)
     return lax.optimization_barrier(best), lax.optimization_barrier(at)
+
+
+def make_room_to_compile() -> None:
+    """Drop JAX's compiled code if the process is running out of maps. Needed with jaxlib 0.10.2.
+
+    On a CPU, each model's kernels take a few thousand memory maps, which JAX never gives back. At
+    Linux's limit, after some twenty models, the compiler crashes the process.
+    """
+    import jax
+
+    with contextlib.suppress(OSError):  # other systems have neither the files nor the limit
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > _CROWDED * limit:
+            jax.clear_caches()
+            gc.collect()
 
 
 @contextlib.contextmanager

@@ -33,6 +33,8 @@ def define_data(values: Flags, labelled: bool = True) -> None:
         texts["position_key"] = "The positions' array, or X,Y for separate arrays or columns."
     for name, text in texts.items():
         flags.DEFINE_string(name, None, text, flag_values=values)
+    text = "Each antenna's station, such as 0,0,0,1,1,1. A trained model keeps its own."
+    flags.DEFINE_list("stations", None, text, flag_values=values)
     text = "The order of the subcarriers; fft has the centre frequency first."
     flags.DEFINE_enum("subcarrier_order", None, ["ascending", "fft"], text, flag_values=values)
     if labelled:
@@ -43,7 +45,15 @@ def define_data(values: Flags, labelled: bool = True) -> None:
 
 def data_options(values: Flags) -> dict[str, Any]:
     """The keywords for `load_survey`. Those that a command has no flag for are None."""
-    names = ("positions", "csi_key", "position_key", "axes", "subcarrier_order", "coordinates")
+    names = (
+        "positions",
+        "csi_key",
+        "position_key",
+        "axes",
+        "subcarrier_order",
+        "coordinates",
+        "stations",
+    )
     return {name: values[name].value if name in values else None for name in ("data", *names)}
 
 

@@ -49,3 +49,14 @@ def unit_length(vectors: Array) -> Array:
 def power(values: Array) -> Array:
     """The squared magnitude."""
     return values.real**2 + values.imag**2
+
+
+def roughness(csi: Array) -> Array:
+    """One minus the coherence of neighbouring subcarriers, [..., antennas]; zeros are passed over.
+
+    It is near 0 for a channel that is smooth along its band, and near 1 for noise.
+    """
+    lower, upper = csi[..., :-1], csi[..., 1:]
+    product = upper * lower.conj()
+    total = jnp.where(product != 0, power(lower) + power(upper), 0).sum(axis=-1) / 2
+    return 1 - abs(product.sum(axis=-1)) / jnp.where(total > 0, total, 1)

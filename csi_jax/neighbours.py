@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import chex
 import jax
@@ -36,13 +37,25 @@ def nearest(
     chex.assert_equal_shape_suffix([queries, references], 1)
     if not 1 <= k <= len(references):
         raise ValueError(f"cannot take the {k} nearest of {len(references)} samples")
+    return weighted_nearest(queries, references, None, k, chunk_size)
+
+
+def weighted_nearest(
+    queries: Array, references: Array, weights: Array | None, k: int, chunk_size: int = 128
+) -> tuple[Array, Array]:
+    """`nearest`, where each query has its own weights [q, d] on the squared differences."""
     search = _Search(references, k)
-    count = queries.shape[0]
+    count, width = queries.shape
+    asked = _Queries(queries, weights)
     if jax.export.is_symbolic_dim(count) or 0 < count <= chunk_size:
-        square, index = search(queries)
+        square, index = search(asked)
     else:
-        padded = jnp.pad(queries, ((0, -count % chunk_size), (0, 0)))
-        found = lax.map(search, padded.reshape(-1, chunk_size, queries.shape[1]))
+
+        def in_chunks(rows: Array) -> Array:
+            padded = jnp.pad(rows, ((0, -count % chunk_size), (0, 0)))
+            return padded.reshape(-1, chunk_size, width)
+
+        found = lax.map(search, jax.tree.map(in_chunks, asked))
         square, index = (part.reshape(-1, k)[:count] for part in found)
     return jnp.sqrt(square), index
 
@@ -82,6 +95,19 @@ def weighted_mean(points: Array, weights: Array) -> Array:
     return (weights[..., None] * points).sum(axis=-2) / weights.sum(axis=-1, keepdims=True)
 
 
+class _Queries(NamedTuple):
+    values: Array
+    weights: Array | None
+
+    def weighted(self, values: Array) -> Array:
+        """Values [q, d] or [q, m, d], times each query's weights."""
+        if self.weights is None:
+            return values
+        return values * (
+            self.weights if values.ndim == self.weights.ndim else self.weights[..., None, :]
+        )
+
+
 class _Search:
     """A shortlist from one matrix product, ranked by true differences.
 
@@ -108,34 +134,41 @@ class _Search:
             jnp.pad(half_square, (0, spare), constant_values=jnp.inf).reshape(-1, rows, 1),
         )
 
-    def __call__(self, queries: Array) -> tuple[Array, Array]:
+    def __call__(self, queries: _Queries) -> tuple[Array, Array]:
         count, width = self.references.shape
         blocks = self.k + _SPARE_BLOCKS
         if (blocks + 1) * self.block > count:
             return self._by_differences(queries)
-        centred = queries - self.centre
+        centred = queries.values - self.centre
 
         def best_in_blocks(tile: tuple[Array, Array]) -> Array:
-            score = jnp.matmul(tile[0], centred.T, precision="highest") - tile[1]
+            rows, half_square = tile
+            if queries.weights is not None:
+                half_square = jnp.matmul(rows**2, queries.weights.T, precision="highest") / 2
+                half_square = jnp.where(jnp.isinf(tile[1]), jnp.inf, half_square)  # the padding
+            score = jnp.matmul(rows, queries.weighted(centred).T, precision="highest") - half_square
             return score.reshape(len(score) // self.block, self.block, -1).max(axis=1)
 
         best = lax.map(best_in_blocks, self.tiles)
         score, block = _compat.top_k(lax.collapse(best, 0, 2).T, blocks + 1)
         rows = jnp.sort(block[:, :-1])[..., None] * self.block + jnp.arange(self.block)
         rows = lax.collapse(rows, 1, 3)
-        square = ((self.references.at[rows].get(mode="clip") - queries[:, None]) ** 2).sum(axis=-1)
+        differences = self.references.at[rows].get(mode="clip") - queries.values[:, None]
+        square = queries.weighted(differences**2).sum(axis=-1)
         square, index = self._least(jnp.where(rows < count, square, jnp.inf), rows)
 
-        length = jnp.linalg.norm(centred, axis=1)
-        rounding = (4 + width**0.5) * jnp.finfo(jnp.float32).eps * (length + self.reach) ** 2
+        length = jnp.sqrt(queries.weighted(centred**2).sum(axis=1))
+        reach = self.reach * (1 if queries.weights is None else queries.weights.max(axis=1) ** 0.5)
+        rounding = (4 + width**0.5) * jnp.finfo(jnp.float32).eps * (length + reach) ** 2
         doubtful = length**2 - 2 * score[:, -1] - rounding <= square[:, -1]
         return lax.cond(doubtful.any(), self._by_differences, lambda _: (square, index), queries)
 
-    def _by_differences(self, queries: Array) -> tuple[Array, Array]:
+    def _by_differences(self, queries: _Queries) -> tuple[Array, Array]:
         rows = jnp.arange(len(self.references))
 
-        def one(query: Array) -> tuple[Array, Array]:
-            return self._least(((self.references - query) ** 2).sum(axis=1), rows)
+        def one(query: _Queries) -> tuple[Array, Array]:
+            square = query.weighted((self.references - query.values) ** 2).sum(axis=1)
+            return self._least(square, rows)
 
         return lax.map(one, queries)
 

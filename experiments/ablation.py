@@ -16,6 +16,7 @@ import csi_jax
 from csi_jax import _files, _flags, baselines, metrics
 from csi_jax._console import reporting
 from csi_jax.evaluation.text import aligned, metres
+from csi_jax.survey.splits import SPLITS
 
 VIEWS = csi_jax.recipes.FAST.views.split(",")
 
@@ -33,36 +34,38 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "no_view_weights": {"weigh_views": False},
     "peak_alignment": {"arrival_threshold": 0.99},
     "no_mixing": {"mixing": 0.0},
-    "no_fading": {"fading": 0.0},
     "no_weight_decay": {"weight_decay": 0.0},
     "papers_readout": {"readout": "inverse", "neighbours": 4},
     "bfloat16": {"dtype": "bfloat16"},
 }
+RETIRED = ("no_fading",)  # `fast` no longer has this part, so the row is the same as "whole"
 
 
 def define(values: flags.FlagValues) -> None:
     _flags.define_data(values)
     _flags.define_path(values, "workdir", "Where the runs and the table go.")
     flags.DEFINE_list("variants", ",".join(VARIANTS), "The rows.", flag_values=values)
+    text = "How test and validation samples are held out."
+    flags.DEFINE_enum("split", "random", list(SPLITS), text, flag_values=values)
     flags.DEFINE_list("seeds", "0", "Each row is the mean over these.", flag_values=values)
     _flags.define_training(values, ["fast"])
 
 
 def run(values: flags.FlagValues) -> None:
-    if not set(values.variants) <= VARIANTS.keys():
+    if not set(values.variants) <= {*VARIANTS, *RETIRED}:
         raise csi_jax.InputError(f"--variants must be some of {','.join(VARIANTS)}")
     fast, folder = _flags.chosen_recipe(values, "fast"), _files.local(values.workdir)
-    rest = csi_jax.load_survey(**_flags.data_options(values)).split()[0]
+    rest = csi_jax.load_survey(**_flags.data_options(values)).split(split=values.split)[0]
     errors: dict[str, list[np.ndarray]] = {name: [] for name in ("cmd", *values.variants)}
     gaps = []
     for seed in map(int, values.seeds):
-        train, validation = rest.split(0.2, seed + 1)
+        train, validation = rest.split(0.2, seed + 1, values.split)
         assert train.position is not None and validation.position is not None
         hard = metrics.difficulty(train.position[:, :2], validation.position[:, :2])
         gaps.append(hard["median_distance_to_training"])
         estimates = {"cmd": baselines.baseline_estimate("cmd", train, validation)}
         for name in values.variants:
-            recipe = dataclasses.replace(fast, **VARIANTS[name])
+            recipe = dataclasses.replace(fast, **VARIANTS.get(name, {}))
             model = csi_jax.fit(train, recipe, seed=seed, workdir=folder / f"{name}_seed{seed}")
             estimates[name] = model.locate(validation).position
         for name, estimate in estimates.items():
@@ -73,8 +76,8 @@ def run(values: flags.FlagValues) -> None:
         mean, median = (float(f(np.concatenate(parts))) for f in (np.nanmean, np.nanmedian))
         rows.append([name, metres(mean), metres(median), f"{mean / cmd:.2f}"])
     text = (
-        f"{aligned(rows)}\n\nRandom split; the median distance to the nearest training point is"
-        f" {metres(float(np.mean(gaps)))}."
+        f"{aligned(rows)}\n\n{values.split.title()} split; the median distance to the nearest"
+        f" training point is {metres(float(np.mean(gaps)))}."
     )
     _files.write_text(folder / "ablation.txt", f"{text}\n")
     print(text)

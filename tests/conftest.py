@@ -39,6 +39,12 @@ def trained(parts):
     return functools.cache(lambda name: csi_jax.fit(parts[0], surveys.TINY[name]))
 
 
+@pytest.fixture(scope="session")
+def room_model():
+    """A small model of the room with three stations."""
+    return csi_jax.fit(surveys.room(700), surveys.ROOM)
+
+
 @pytest.fixture
 def data(tmp_path):
     return surveys.save(tmp_path / "survey.npz", surveys.field())

@@ -19,6 +19,7 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared is abse
 FAST = dataclasses.replace(recipes.FAST, epochs=30, hidden_size=32, beams=4, batch_size=64)
 PAPER = dataclasses.replace(recipes.PAPER, epochs=2, hidden_size=16, positives=4, negatives=8)
 DIRECT = dataclasses.replace(recipes.DIRECT, epochs=2, hidden_size=16)
+ROOM = dataclasses.replace(recipes.FAST, epochs=40, hidden_size=48, beams=8, batch_size=64)
 TINY = {"fast": FAST, "paper": PAPER, "direct": DIRECT}
 
 
@@ -88,3 +89,45 @@ def weights(workdir):
 def fitted(model):
     """The values behind a `Positioner`."""
     return locator_of(model).fitted
+
+
+def path(count=1000):
+    """A device that circles the square, with ten centimetres from one sample to the next."""
+    angle = np.arange(count) * 0.1 / 30
+    position = 50 + 30 * np.c_[np.cos(angle), np.sin(angle)]
+    return Survey(channels(position), position)
+
+
+STATION = np.repeat(np.arange(3), 3)
+
+
+def room(count, seed=0, size=(12.0, 9.0), position=None):
+    """Three access points of three antennas, each with its own clock, phase and gain."""
+    rng, size = np.random.default_rng(seed), np.array(size)
+    position = rng.uniform(0.8, size - 0.8, (count, 2)) if position is None else position
+    points = np.array([(0.03, 0.45), (0.97, 0.2), (0.5, 0.96)]) * size
+    antennas = points[STATION] + np.outer(np.arange(9) % 3, [0.02, 0.02])
+    hz = (np.arange(64) - 32) * 1.25e6
+    csi = rng.normal(0, 0.03, (len(position), 9, 64, 2)).view(complex)[..., 0]
+    for bounce in map(np.array, [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]):
+        image = np.where(bounce, (bounce + 1) * size - position, position)
+        reach = np.hypot(np.linalg.norm(image[:, None] - antennas, axis=-1), 1)[..., None]
+        csi += (
+            (-0.45) ** abs(bounce).sum()
+            * 5
+            / reach
+            * np.exp(-2j * np.pi * reach * (5.2e9 + hz) / 3e8)
+        )
+    shape = (len(position), 3, 1)
+    turns = rng.random(shape) - rng.uniform(0, 200e-9, shape) * hz
+    drift = np.exp(2j * np.pi * turns) * 10 ** (rng.normal(0, 1, shape) / 20)
+    return Survey(csi * drift[:, STATION], position, station=STATION)
+
+
+def changed(survey, csi):
+    return Survey(csi, survey.position, station=survey.station)
+
+
+def noise_like(csi, seed=0):
+    values = np.random.default_rng(seed).normal(0, 0.5**0.5, (*csi.shape, 2)).view(complex)[..., 0]
+    return values * np.sqrt((abs(csi) ** 2).mean(axis=(1, 2), keepdims=True))

@@ -130,3 +130,13 @@ except csi_jax.TrainingStopped:
 def test_a_real_failure_changes_nothing_in_a_users_process(tmp_path):
     process = surveys.start("-B", "-c", FAILED_FIT, tmp_path, cwd=surveys.ROOT)
     assert surveys.finish(process) == "stopped\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_compiled_code_is_dropped_only_when_the_maps_run_out(monkeypatch):
+    cleared = []
+    monkeypatch.setattr("jax.clear_caches", lambda: cleared.append(True))
+    for crowded in (1.0, 0.0):
+        monkeypatch.setattr(_compat, "_CROWDED", crowded)
+        _compat.make_room_to_compile()
+    assert cleared == [True]

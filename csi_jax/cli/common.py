@@ -1,15 +1,18 @@
 """What several commands do alike."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from absl import flags
 
+import csi_jax
 from csi_jax import _files
-from csi_jax._flags import Flags, data_options, define_path
+from csi_jax._flags import Flags, data_options, define_data, define_path
+from csi_jax.errors import naming
 from csi_jax.recipes import Recipe
 
 if TYPE_CHECKING:
-    from csi_jax import Results, Survey
+    from csi_jax import Positioner, Results, StressResults, Survey
     from csi_jax.formats.load import Loaded
 
 
@@ -21,6 +24,24 @@ def define_model(values: Flags) -> None:
 def define_overwrite(values: Flags) -> None:
     """Permission to replace the output."""
     flags.DEFINE_bool("overwrite", False, "Replace what is at --out.", flag_values=values)
+
+
+def define_new_model(values: Flags) -> None:
+    """A model, some data, and where the model made from both goes."""
+    define_model(values)
+    define_data(values)
+    define_path(values, "out", "The folder for the new model.")
+    define_overwrite(values)
+
+
+def write_new_model(values: Flags, make: Callable[["Positioner", "Survey"], "Positioner"]) -> None:
+    """What `define_new_model` describes."""
+    model = csi_jax.Positioner.load(values.model)
+    survey = load(values, model.input_shape).survey
+    with naming(survey.provenance.name):
+        made = make(model, survey)
+    made.save(values.out, overwrite=values.overwrite)
+    print(f"Wrote {made} to {values.out}.")
 
 
 def load(values: Flags, shape: tuple[int, int] | None = None) -> "Loaded":
@@ -61,7 +82,7 @@ def train(values: Flags, survey: "Survey", recipe: Recipe, command: str) -> None
         print(f"Model: {_files.local(values.workdir) / 'model'}")
 
 
-def report(results: "Results", folder: str) -> None:
+def report(results: "Results | StressResults", folder: str) -> None:
     """Save the results; the first host prints their table and where the report is."""
     from csi_jax.training import devices
 

@@ -24,6 +24,6 @@ def run(values: _flags.Flags, command: str) -> None:
     crs, (antennas, subcarriers) = locator_of(model).fitted.crs, model.input_shape
     print(f"Wrote {out}. Run it on complex64 CSI [batch, {antennas}, {subcarriers}] with")
     print("  jax.export.deserialize(bytearray(open(FILE, 'rb').read())).call(csi)")
-    print("It gives position, position_residual (add them in float64) and radius90.")
+    print("It gives position, position_residual (add them in float64), radius90 and familiar.")
     if crs is not None:
         print(f"Positions are in metres, in {crs}.")

@@ -11,13 +11,24 @@ from absl import flags
 
 import csi_jax
 from csi_jax._console import reporting
-from csi_jax.cli import compare, demo, evaluate, export, extend, inspect, predict, train
+from csi_jax.cli import (
+    adapt,
+    compare,
+    demo,
+    evaluate,
+    export,
+    extend,
+    inspect,
+    predict,
+    stress,
+    train,
+)
 from csi_jax.errors import InputError
 
 # Each has `define(flags)` and `run(flags, command line)`, and imports the heavy parts only to run.
 COMMANDS: dict[str, ModuleType] = {
     module.__name__.rpartition(".")[2]: module
-    for module in (demo, inspect, train, predict, evaluate, compare, extend, export)
+    for module in (demo, inspect, train, predict, evaluate, compare, stress, adapt, extend, export)
 }
 _HELP = {"--help", "-h", "-help", "--helpshort", "--helpfull"}
 

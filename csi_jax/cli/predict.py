@@ -1,8 +1,11 @@
 """Locate every sample of a survey, and write index,x,y[,z],radius90 as CSV."""
 
 import logging
+import re
 import sys
 from pathlib import Path
+
+from absl import flags
 
 import csi_jax
 from csi_jax import _files, _flags
@@ -10,7 +13,7 @@ from csi_jax.cli import common
 from csi_jax.errors import FileError, naming
 
 _log = logging.getLogger(__name__)
-_OURS = (b"", b"index,x,y,radius90\n", b"index,x,y,z,radius90\n")
+_OURS = re.compile(rb"(index,x,y(,z)?,radius90(,familiar)?\n)?")
 
 
 def define(values: _flags.Flags) -> None:
@@ -18,6 +21,8 @@ def define(values: _flags.Flags) -> None:
     _flags.define_data(values, labelled=False)
     _flags.define_path(values, "out", "The CSV file, or - for standard output.")
     common.define_overwrite(values)
+    text = "Add a last column: 1 where a sample is like the survey, 0 where it is not."
+    flags.DEFINE_bool("familiar", False, text, flag_values=values)
 
 
 def run(values: _flags.Flags, command: str) -> None:
@@ -32,10 +37,10 @@ def run(values: _flags.Flags, command: str) -> None:
     with naming(survey.provenance.name):
         estimates = locator_of(model).locate_chunks(survey)
     if out is None:
-        missed = predictions.write(sys.stdout, estimates)
+        missed = predictions.write(sys.stdout, estimates, familiar=values.familiar)
     else:
         with _files.whole(out) as draft, draft.open("w", newline="") as file:
-            missed = predictions.write(file, estimates)
+            missed = predictions.write(file, estimates, familiar=values.familiar)
         print(f"Wrote {len(survey)} rows to {out}.")
     if missed:
         count = len(survey)
@@ -44,4 +49,4 @@ def run(values: _flags.Flags, command: str) -> None:
 
 def _is_ours(file: Path) -> bool:
     with file.open("rb") as stream:
-        return stream.readline(100) in _OURS
+        return _OURS.fullmatch(stream.readline(100)) is not None

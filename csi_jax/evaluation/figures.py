@@ -109,6 +109,32 @@ def error_cdf(errors: dict[str, np.ndarray]) -> Figure:
     return figure
 
 
+def under_changes(scores: dict[str, dict[str, Any]]) -> Drawn:
+    """The error beside CMD's after each change, and how many samples are flagged or misled."""
+    figure = Figure(figsize=(1.6 * _PANEL[0], 1.2 + 0.27 * len(scores)), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True)
+    rows = np.arange(len(scores))
+    series = (
+        (left, "mean_error", "model", 1, "o"),
+        (left, "cmd_error", "CMD", 1, "x"),
+        (right, "unfamiliar", "unfamiliar", 100, "s"),
+        (right, "misled", "misled", 100, "^"),
+    )
+    for (axes, key, name, scale, marker), colour in zip(series, _COLOURS, strict=False):
+        values = np.array([score[key] for score in scores.values()], float)
+        if np.isfinite(values).any():
+            axes.plot(scale * values, rows, marker, color=colour, label=name, clip_on=False)
+    left.set_yticks(rows, list(scores), parse_math=False)
+    left.set(xlabel="mean error (m)", ylim=(len(scores) - 0.5, -0.5))
+    left.set_xlim(left=0)
+    right.set(xlabel="test samples (%)", xlim=(0, 100))
+    for axes in (left, right):
+        axes.grid(alpha=0.3)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    caption = "A change is harmless if the error stays, and honest if few samples are misled."
+    return Drawn("stress", "Under each change", caption=caption, figure=figure)
+
+
 def _error_map(findings: Findings, name: str) -> Figure:
     figure, (axes,) = _panels(1)
     error = findings.errors(name)

@@ -8,6 +8,7 @@ import numpy as np
 
 from csi_jax import metrics
 from csi_jax.evaluation.text import label, metres
+from csi_jax.model.diagnosis import is_clearly_unfamiliar
 from csi_jax.model.estimate import Estimate
 from csi_jax.model.fitted import Fitted
 
@@ -34,6 +35,7 @@ class Findings:
     estimates: dict[str, Estimate]
     models: dict[str, Fitted]
     command: str  # how to get them again
+    flattery: str | None = None  # a warning about the split
 
     @property
     def main(self) -> str:
@@ -45,6 +47,7 @@ class Findings:
         """Each method's errors."""
         return {
             name: metrics.error_summary(estimate.position, self.truth, estimate.radius90)
+            | {"unfamiliar": unfamiliar_share(estimate)}
             for name, estimate in self.estimates.items()
         }
 
@@ -94,6 +97,28 @@ class Findings:
         ]
         if self.difficulty["median_distance_to_training"] <= _SAME_PLACE * centre:
             found.append("Most test positions are also training positions, which flatters errors.")
+        if self.flattery:
+            found.append(self.flattery)
         if "cmd" not in self.scores:
             found.append("The survey was too large for the model to keep CMD; `compare` gives it.")
         return found
+
+    def unfamiliar(self) -> list[str]:
+        """For the page, what locating has already logged."""
+        found = []
+        for name in self.models:
+            share, count = self.scores[name]["unfamiliar"], self.scores[name]["test_samples"]
+            if share and is_clearly_unfamiliar(round(share * count), count):
+                found.append(
+                    f"{name} finds {share:.0%} of the test samples unfamiliar, where 2% is usual:"
+                    " the receiver or the site differs from the survey's."
+                )
+        return found
+
+
+def unfamiliar_share(estimate: Estimate) -> float | None:
+    """Of the samples that were located; None for a method that cannot tell."""
+    located = np.isfinite(estimate.position[:, 0])
+    if estimate.familiar is None or not located.any():
+        return None
+    return float((~estimate.familiar[located]).mean())

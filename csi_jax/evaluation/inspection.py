@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from csi_jax import recipes
 from csi_jax.model import cmd
-from csi_jax.survey import stream
+from csi_jax.survey import spots, stream
 from csi_jax.survey.survey import Survey
 from csi_jax.training import extraction
 
@@ -22,9 +22,12 @@ def facts(survey: Survey, position_key: str | None) -> Facts:
     for name, count in zip(("samples", "antennas", "subcarriers"), survey.csi.shape, strict=True):
         yield name, str(count)
     yield "groups", "none" if survey.group is None else str(len(np.unique(survey.group)))
+    if survey.station is not None:
+        names, sizes = np.unique(survey.station, return_counts=True)
+        yield "stations", f"{len(names)}, with {', '.join(map(str, sizes))} antennas"
     yield "positions", position_key or survey.provenance.no_positions
     if survey.position is not None:
-        yield from _position_facts(survey.position, survey.crs)
+        yield from _position_facts(spots.without_jitter(survey.position, survey.csi), survey.crs)
 
     live = np.zeros(survey.csi.shape[1], int)
     usable = with_gaps = 0
@@ -51,11 +54,11 @@ def _position_facts(position: np.ndarray, crs: str | None) -> Facts:
         for axis, low, high in zip("xyz", lows, highs, strict=False)
     )
     yield "extent", ", ".join(spans) + (f", projected to {crs}" if crs else "")
-    spots, counts = np.unique(known[:, :2], axis=0, return_counts=True)
-    if len(spots) > 1:
-        gap = np.median(KDTree(spots).query(spots, k=[2])[0])
+    places, counts = np.unique(known[:, :2], axis=0, return_counts=True)
+    if len(places) > 1:
+        gap = np.median(KDTree(places).query(places, k=[2])[0])
         yield "spacing", f"{gap:.3g} m, the median from a position to the nearest other"
-    repeated = f"{(counts > 1).sum()} of {len(spots)} distinct positions"
+    repeated = f"{(counts > 1).sum()} of {len(places)} distinct positions"
     yield (
         "repeated positions",
         repeated + (f", up to {counts.max()} times" if counts.max() > 1 else ""),
@@ -64,11 +67,10 @@ def _position_facts(position: np.ndarray, crs: str | None) -> Facts:
 
 def _training_facts(survey: Survey) -> Facts:
     count, antennas, subcarriers = survey.csi.shape
-    order = survey.subcarrier_order or f"looks {stream.likely_order(stream.probe(survey))}"
-    if subcarriers > 1:
-        yield "subcarrier order", order
     known = survey[:]
-    known.subcarrier_order = order.removeprefix("looks ")
+    known.subcarrier_order = survey.subcarrier_order or extraction.band_of(stream.probe(survey))[1]
+    if subcarriers > 1:
+        yield "subcarrier order", survey.subcarrier_order or f"looks {known.subcarrier_order}"
     fast = extraction.feature_bytes(extraction.scaled_method(recipes.FAST, known))
     image = 4 * antennas**2
     shared = _RUNTIME_BYTES + (2 * count * image if cmd.fits(count, antennas) else 0)

@@ -16,21 +16,32 @@ from csi_jax.evaluation.text import label, metres
 
 
 def render(findings: Findings, drawn: Sequence[figures.Drawn], folder: Path) -> str:
-    """The page. `folder` holds the figures as PNG."""
+    """A test's page. `folder` holds the figures as PNG."""
+    pictures = [
+        figure(
+            item,
+            folder,
+            figures.positions(findings, columns=1) if item.name == "positions" else None,
+        )
+        for item in drawn
+    ]
+    body = [summary(findings), '<div class="figures">', *pictures, "</div>"]
+    return document(f"Positioning on {findings.data}", body, findings.command)
+
+
+def document(title: str, body: Sequence[str], command: str) -> str:
+    """A page round some HTML. The title and the command are plain text."""
     versions = ", ".join(f"{name} {version}" for name, version in _files.versions().items())
     parts = [
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         '<link rel="icon" href="data:,">',
-        _tag("title", f"csi-jax: {findings.data}"),
+        _tag("title", f"csi-jax: {title}"),
         f"<style>\n{Path(__file__).with_name('style.css').read_text()}</style>\n<body>",
-        _tag("h1", f"Positioning on {findings.data}"),
-        summary(findings),
-        '<div class="figures">',
-        *(_figure(findings, item, folder) for item in drawn),
-        "</div>",
+        _tag("h1", title),
+        *body,
         _tag("h2", "To reproduce"),
-        _tag("pre", findings.command),
+        _tag("pre", command),
         _tag("p", versions, "note"),
         "</body>\n</html>\n",
     ]
@@ -39,16 +50,32 @@ def render(findings: Findings, drawn: Sequence[figures.Drawn], folder: Path) -> 
 
 def summary(findings: Findings) -> str:
     """The answer, the table, the conditions and any warnings, as HTML."""
-    header, *rows = findings.table()
+    warnings = [*findings.unfamiliar(), *findings.warnings()]
     parts = [
         _tag("p", _answer(findings), "answer"),
-        f"<table>\n{_row('th', header)}",
-        *(_row("td", row) for row in rows),
-        "</table>",
-        _tag("p", f"{findings.conditions()} {findings.credit}".strip(), "note"),
-        *(_tag("p", warning, "warning") for warning in findings.warnings()),
+        table(findings.table(), f"{findings.conditions()} {findings.credit}".strip()),
+        *(_tag("p", warning, "warning") for warning in warnings),
     ]
     return "\n".join(parts)
+
+
+def table(rows: list[list[str]], note: str) -> str:
+    """A header and rows of plain text, with a note below them."""
+    lines = [_row("th", rows[0]), *(_row("td", row) for row in rows[1:])]
+    return "\n".join(
+        ['<div class="table"><table>', *lines, "</table></div>", _tag("p", note, "note")]
+    )
+
+
+def figure(item: figures.Drawn, folder: Path, on_a_phone: Figure | None = None) -> str:
+    """A figure that has been saved in `folder`, with its heading and caption."""
+    source = _inline((folder / f"{item.name}.png").read_bytes())
+    image = f'<img alt="{escape(item.title)}" src="{source}">'
+    if on_a_phone is not None:
+        narrow = _inline(_png(on_a_phone))
+        image = f'<picture><source media="(max-width: 640px)" srcset="{narrow}">{image}</picture>'
+    text = _tag("h2", item.title) + _tag("p", item.caption)
+    return f'<figure id="{item.name}">{text}{image}</figure>'
 
 
 def _answer(findings: Findings) -> str:
@@ -60,16 +87,6 @@ def _answer(findings: Findings) -> str:
             f", against {metres(findings.scores['cmd']['mean_error'])} for CMD on the same split"
         )
     return f"{text}."
-
-
-def _figure(findings: Findings, item: figures.Drawn, folder: Path) -> str:
-    source = _inline((folder / f"{item.name}.png").read_bytes())
-    image = f'<img alt="{escape(item.title)}" src="{source}">'
-    if item.name == "positions":  # stacked on a phone
-        narrow = _inline(_png(figures.positions(findings, columns=1)))
-        image = f'<picture><source media="(max-width: 640px)" srcset="{narrow}">{image}</picture>'
-    text = _tag("h2", item.title) + _tag("p", item.caption)
-    return f'<figure id="{item.name}">{text}{image}</figure>'
 
 
 def _png(figure: Figure) -> bytes:

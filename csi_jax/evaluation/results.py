@@ -41,7 +41,7 @@ class Results:
 
     @property
     def scores(self) -> dict[str, dict[str, Any]]:
-        """Each method's `metrics.error_summary`, by name."""
+        """Each method's `metrics.error_summary` and its share of `unfamiliar` samples, by name."""
         return {name: dict(score) for name, score in self._findings.scores.items()}
 
     @property

@@ -1,7 +1,6 @@
 """Whole runs: testing a model, comparing methods, and training with a test."""
 
 import contextlib
-import hashlib
 import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,7 +15,6 @@ from csi_jax.evaluation.findings import Findings
 from csi_jax.evaluation.results import Results
 from csi_jax.evaluation.trial import UNNAMED, Trial
 from csi_jax.model import cmd
-from csi_jax.model.fitted import Fitted
 from csi_jax.positioner.positioner import Positioner, locator_of
 from csi_jax.recipes import Recipe
 from csi_jax.survey import stream
@@ -54,7 +52,7 @@ def evaluate(model: Positioner, survey: Survey, *, command: str | None = None) -
             models={name: fitted},
             command=command or "csi_jax.evaluate(model, survey)",
         )
-        config = {"model": _identity(fitted), "data": stream.fingerprint(survey)}
+        config = {"model": fitted.identity, "data": stream.fingerprint(survey)}
         return _results(findings, {"command": "evaluate", **config})
 
 
@@ -92,7 +90,7 @@ def compare(
     baseline = chosen["cmd"]
     assert isinstance(baseline, Untrained)
     with naming(survey.provenance.name):
-        trial = Trial(survey, test_fraction, split, seed)
+        trial = Trial(survey, test_fraction, split, seed, workdir)
         config = trial.config | {"command": "compare"}
         models = {}
         with _opened(workdir, config) as folder:
@@ -121,7 +119,7 @@ def train_and_test(
 ) -> Results | None:
     """`fit` on one side of a split. The first host then tests on the other, if that has samples."""
     with naming(survey.provenance.name):
-        trial = Trial(survey, test_fraction, split, seed)
+        trial = Trial(survey, test_fraction, split, seed, workdir)
         config = trial.config | {"command": "train"}
         with open_workdir(workdir, **config) as folder:
             fitted = fit_in(folder, trial.train, recipe, seed, checkpoint_seconds)
@@ -135,11 +133,6 @@ def _opened(
     folder: _files.PathLike | None, config: dict[str, Any]
 ) -> contextlib.AbstractContextManager[Workdir | None]:
     return contextlib.nullcontext() if folder is None else open_workdir(folder, **config)
-
-
-def _identity(fitted: Fitted) -> str:
-    index = fitted.index
-    return hashlib.sha256(index.embeddings.tobytes() + index.positions.tobytes()).hexdigest()
 
 
 def _results(findings: Findings, config: dict[str, Any]) -> Results:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from csi_jax import recipes
+from csi_jax import _files, recipes
 from csi_jax.baselines import baseline_estimate
 from csi_jax.evaluation.choices import Choice, Untrained
 from csi_jax.evaluation.findings import Findings
@@ -12,8 +12,9 @@ from csi_jax.model import cmd
 from csi_jax.model.estimate import Estimate
 from csi_jax.model.fitted import Fitted
 from csi_jax.model.locator import Locator
-from csi_jax.survey import geo, splits, stream
-from csi_jax.survey.survey import Survey, divide, positions_of
+from csi_jax.survey import geo, stream
+from csi_jax.survey.survey import Survey, divide, flattery, held_out, positions_of
+from csi_jax.training.workdir import is_earlier_run
 
 UNNAMED = "a survey"  # in a report on arrays that came from no file
 
@@ -21,8 +22,16 @@ UNNAMED = "a survey"  # in a report on arrays that came from no file
 class Trial:
     """A survey's training and test samples, and what a work directory records of their split."""
 
-    def __init__(self, survey: Survey, test_fraction: float, split: str, seed: int) -> None:
-        is_test = splits.held_out(positions_of(survey), survey.group, test_fraction, seed, split)
+    def __init__(
+        self,
+        survey: Survey,
+        test_fraction: float,
+        split: str,
+        seed: int,
+        workdir: _files.PathLike | None,
+    ) -> None:
+        exact = workdir is not None and is_earlier_run(workdir)  # it keeps the split it began with
+        is_test = held_out(survey, test_fraction, seed, split, exact)
         self.train, self.test = divide(survey, is_test, split)
         self.test_rows = np.flatnonzero(is_test)
         self.config: dict[str, Any] = {
@@ -54,6 +63,7 @@ class Trial:
             estimates=estimates,
             models=models,
             command=command,
+            flattery=flattery(self.train, self.test),
         )
 
     def _baseline(self, method: Untrained, model: Fitted | None) -> Estimate:

@@ -32,6 +32,7 @@ METRE_COLUMNS = (
 )
 DEGREE_COLUMNS = (("lon", "lng", "long", "longitude"), ("lat", "latitude"), METRE_COLUMNS[2])
 GROUPS = ("group", "groups")
+_STATIONS = ("station", "stations")
 
 
 class NoCsi(InputError):
@@ -72,6 +73,7 @@ def read(kind: str, contents: Contents, hints: Hints) -> Part:
         + (" (amplitudes only)" if amplitudes else ""),
         positions=positions,
         group=group,
+        station=_station(others, key, csi.shape[1]),
         no_positions=f"it has no positions ({listing(contents)}): name them with --position_key,"
         " or give --positions=FILE",
     )
@@ -190,6 +192,23 @@ def _named(contents: Contents, names: Iterable[str], near: str = "") -> list[str
     found = list({id(contents[k]): k for k in contents if plain(k) in wanted}.values())
     home = near.partition(",")[0].rpartition("/")[0]
     return [key for key in found if key.rpartition("/")[0] == home and near] or found
+
+
+def _station(contents: Contents, near: str, antennas: int) -> np.ndarray | None:
+    """Each antenna's station. An array of that name that cannot be this is passed over."""
+    for name in _named(contents, _STATIONS, near)[:1]:
+        array = contents[name]
+        if array.size == antennas and antennas in array.shape and not array.refusal:
+            values = array.read().ravel()
+            if values.dtype.kind not in "fc" or (values == np.round(values.real)).all():
+                return values
+        _log.warning(
+            "%s is %s, not a label for each of the %d antennas, and is passed over.",
+            name,
+            array,
+            antennas,
+        )
+    return None
 
 
 def _csi_choices(contents: Contents) -> list[list[str]]:

@@ -5,6 +5,7 @@ import logging
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from csi_jax import _files
 from csi_jax.errors import FileError, InputError, naming
@@ -12,7 +13,7 @@ from csi_jax.formats import generic, paths, position_files, sniff
 from csi_jax.formats.containers import CONTAINERS
 from csi_jax.formats.datasets import DATASETS, leuven, munich, stuttgart
 from csi_jax.formats.part import Hints, Part, Positions
-from csi_jax.survey import geo, lazy
+from csi_jax.survey import geo, lazy, splits
 from csi_jax.survey.provenance import Provenance
 from csi_jax.survey.survey import Survey
 
@@ -39,6 +40,7 @@ def load_survey(
     axes: str | None = None,
     subcarrier_order: str | None = None,
     coordinates: str | None = None,
+    stations: ArrayLike | None = None,
 ) -> Survey:
     """Open a file, a folder, a glob or a list of them; or "munich", the built-in simulated survey.
 
@@ -52,9 +54,10 @@ def load_survey(
       axes: the CSI's axes as stored, such as "subcarrier,antenna,sample,complex".
       subcarrier_order: "ascending" or "fft", where the format does not say.
       coordinates: "metres", "latlon" or "lonlat", where the positions' names do not say.
+      stations: a label for each antenna's receiver, in place of what the files say.
     """
     hints = Hints(csi_key, position_key, axes)
-    return load(data, hints, positions, subcarrier_order, coordinates).survey
+    return load(data, hints, positions, subcarrier_order, coordinates, stations).survey
 
 
 def load(
@@ -63,6 +66,7 @@ def load(
     positions: _files.PathLike | None = None,
     subcarrier_order: str | None = None,
     coordinates: str | None = None,
+    stations: ArrayLike | None = None,
 ) -> Loaded:
     """`load_survey`, with a model's hints and with the account that `inspect` prints."""
     if coordinates not in (None, *_COORDINATES):
@@ -83,7 +87,12 @@ def load(
             _log.warning("The subcarrier order of %s is known; the flag is ignored.", first.format)
         order = first.subcarrier_order or subcarrier_order
         group = _groups(parts) if found is None or found.group is None else found.group
-        survey = Survey(lazy.settle(csi), position, group, subcarrier_order=order, crs=crs)
+        if isinstance(stations, str):
+            stations = stations.split(",")
+        station = _stations(parts) if stations is None else stations
+        survey = Survey(
+            lazy.settle(csi), position, group, subcarrier_order=order, crs=crs, station=station
+        )
     credit = munich.CREDIT if name == munich.NAME else ""
     survey.provenance = Provenance(name=name, credit=credit, no_positions=first.no_positions)
     return Loaded(survey, parts, found.key if found else None)
@@ -183,6 +192,23 @@ def _groups(parts: dict[Path, Part]) -> np.ndarray | None:
         return np.concatenate(own)
     sizes = [len(part.csi) for part in parts.values()]
     return np.repeat(np.arange(len(parts)), sizes) if len(parts) > 1 else None
+
+
+def _stations(parts: dict[Path, Part]) -> np.ndarray | None:
+    """The stations that the files name, unless they disagree."""
+    named = {file: part.station for file, part in parts.items() if part.station is not None}
+    if not named:
+        return None
+    first_file, first = next(iter(named.items()))
+    for file, station in named.items():
+        if not np.array_equal(splits.number(station), splits.number(first)):
+            _log.warning(
+                "%s and %s differ in their stations, so none are taken: give --stations.",
+                first_file,
+                file,
+            )
+            return None
+    return first
 
 
 def _in_metres(found: Positions, coordinates: str | None) -> tuple[np.ndarray, str | None]:

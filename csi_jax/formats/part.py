@@ -38,5 +38,6 @@ class Part:
     layout: str  # the keys and axes as understood, for `inspect`
     positions: Positions | None = None
     group: np.ndarray | None = None
+    station: np.ndarray | None = None
     subcarrier_order: str | None = None
     no_positions: str = "it has no positions: give them with --positions=FILE"

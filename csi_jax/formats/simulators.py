@@ -12,19 +12,29 @@ from csi_jax.survey.survey import Survey
 def from_deepmimo(channel: ArrayLike, position: ArrayLike | None = None) -> Survey:
     """From DeepMIMO v4's channel [user, rx antenna, tx antenna, subcarrier] and `rx_pos`.
 
-    Unreachable users are all zero. They keep their rows, and `fit` leaves them out.
+    A list of such channels, one for each base station, gives as many stations. Unreachable users
+    are all zero. They keep their rows, and `fit` leaves them out.
     """
-    csi = np.asarray(channel)
-    if csi.ndim != 4:
-        raise InputError(f"a DeepMIMO channel is [user, rx, tx, subcarrier], not {csi.shape}")
-    return Survey(csi.reshape(len(csi), csi.shape[1] * csi.shape[2], csi.shape[3]), position)
+    is_list = isinstance(channel, list | tuple) and len(channel) > 0 and np.ndim(channel[0]) == 4
+    parts = [np.asarray(part) for part in channel] if is_list else [np.asarray(channel)]  # type: ignore[union-attr]
+    for csi in parts:
+        if csi.ndim != 4:
+            raise InputError(f"a DeepMIMO channel is [user, rx, tx, subcarrier], not {csi.shape}")
+    if len({(len(csi), csi.shape[3]) for csi in parts}) > 1:
+        raise InputError("the base stations' channels differ in their users or subcarriers")
+    parts = [csi.reshape(len(csi), csi.shape[1] * csi.shape[2], csi.shape[3]) for csi in parts]
+    if len(parts) == 1:
+        return Survey(parts[0], position)
+    station = np.arange(len(parts)).repeat([csi.shape[1] for csi in parts])
+    return Survey(np.concatenate(parts, axis=1), position, station=station)
 
 
 def from_sionna(cfr: Any, position: ArrayLike | None = None, *, users: str = "rx") -> Survey:
     """From Sionna RT's `Paths.cfr`, complex or a (real, imaginary) pair, at its first time step.
 
     Its axes are [rx, rx antenna, tx, tx antenna, time, frequency]. `users` says whether the
-    receivers ("rx") or the transmitters ("tx") are the samples; all else becomes antennas.
+    receivers ("rx") or the transmitters ("tx") are the samples; all else becomes antennas, and
+    each device at the other end is a station.
     """
     csi = np.asarray(cfr[0]) + 1j * np.asarray(cfr[1]) if np.ndim(cfr[0]) == 6 else np.asarray(cfr)
     if csi.ndim != 6:
@@ -32,4 +42,6 @@ def from_sionna(cfr: Any, position: ArrayLike | None = None, *, users: str = "rx
     if users not in ("rx", "tx"):
         raise InputError(f'users must be "rx" or "tx", not {users!r}')
     csi = np.moveaxis(csi[..., 0, :], 0 if users == "rx" else 2, 0)
-    return Survey(csi.reshape(len(csi), -1, csi.shape[-1]), position)
+    devices = np.indices(csi.shape[1:4])[1 if users == "rx" else 0].ravel()
+    station = devices if devices.any() else None
+    return Survey(csi.reshape(len(csi), -1, csi.shape[-1]), position, station=station)

@@ -3,29 +3,18 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 import optax
 from flax import nnx
 from jax import Array
 
+from csi_jax.methods.layout import Layout
 from csi_jax.recipes import Recipe
 
 R = TypeVar("R", bound=Recipe, covariant=True)
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """Facts found from the training samples and stored in the model."""
-
-    antennas: int
-    subcarriers: int
-    subcarrier_order: str
-    unit: float = 1.0  # CSI is divided by this first
-    taps: int = 0
-    views: tuple[str, ...] = ()
-    positions: int = 0  # how many distinct ones the encoder saw
 
 
 class Labels(NamedTuple):
@@ -43,6 +32,27 @@ class ReadoutPlan(NamedTuple):
     size: int
     width: float = 0.0
     ridge: float = 0.0
+    details: tuple[str, ...] = ("embedding",)  # what calibration may choose to regress on
+    levels: tuple[str, ...] = ()  # "gain" and "delay", if the read-out may use them
+    level_weight: float = 0.0
+    signs: tuple[str, ...] = (
+        "embedding",
+        "channel",
+        "balance",
+        "roughness",
+        "gain",
+    )  # of unfamiliarity
+
+
+class Screened(NamedTuple):
+    """CSI by station, as far as a method believes it. The leading axes are [n, stations]."""
+
+    csi: Array  # [..., antennas, band]
+    live: Array  # [..., antennas]: neither padding, nor missing, nor noise
+    noisy: Array  # [..., antennas]
+    lost: Array  # [..., band]: filled in from their neighbours, jammed or not
+    jammed: Array  # [..., band]
+    delay: Array  # [..., 2]: the first arrival as a point on the unit circle, or zeros
 
 
 class Batch(NamedTuple):
@@ -59,6 +69,9 @@ class Batch(NamedTuple):
 class Method(abc.ABC, Generic[R]):
     """A feature, an encoder, a sampler with its loss, and an optimiser. Static under jit."""
 
+    # Up to this many positions, each is held out in turn, at the cost of five more encoders.
+    SMALL_SURVEY: ClassVar[int] = 17
+
     recipe: R
     layout: Layout
 
@@ -73,6 +86,19 @@ class Method(abc.ABC, Generic[R]):
     @abc.abstractmethod
     def features(self, csi: Array) -> Any:
         """The encoder's input, a pytree of arrays [n, ...], from CSI in the layout's unit."""
+
+    def observe(self, csi: Array) -> tuple[Any, Screened]:
+        """The features, and the CSI that they were made from: unless overridden, all of it."""
+        whole = self.layout.by_station(csi)
+        no_antenna, no_tone = jnp.zeros(whole.shape[:3], bool), jnp.zeros_like(whole[:, :, 0], bool)
+        return self.features(csi), Screened(
+            csi=whole,
+            live=~no_antenna,
+            noisy=no_antenna,
+            lost=no_tone,
+            jammed=no_tone,
+            delay=jnp.zeros((*whole.shape[:2], 2)),
+        )
 
     def compact(self, features: Any) -> Any:
         """Features as they are held during training."""
@@ -98,7 +124,10 @@ class Method(abc.ABC, Generic[R]):
         """The arrays that `loss` draws its batches from."""
 
     def start(self, data: Any, seed: int) -> tuple[Self, Any]:
-        """The encoder that training starts from, and the method that goes with it."""
+        """The encoder that training starts from, and the method that goes with it.
+
+        That method, started on other samples, stays as it is.
+        """
         return self, self.encoder(nnx.Rngs(seed))
 
     @abc.abstractmethod

@@ -1,5 +1,6 @@
 """The CMD baseline that a model keeps, so that a report can show it without the training data."""
 
+import dataclasses
 import functools
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from csi_jax.model.fitted import Fitted
 from csi_jax.model.index import Index
 from csi_jax.neighbours import nearest
 from csi_jax.recipes import PAPER
+from csi_jax.survey.lazy import LazyCsi
 from csi_jax.survey.survey import Survey
 
 _MOST_BYTES = 1 << 28
@@ -28,7 +30,9 @@ def extended(fitted: Fitted, survey: Survey, offsets: np.ndarray) -> Index | Non
     antennas, _ = fitted.input_shape
     if fitted.cmd is None or not fits(len(fitted.cmd.positions) + len(survey), antennas):
         return None
-    features = [block.features for block in baselines.blocks(baselines.CMD, survey)]
+    features = [
+        block.features for block in baselines.blocks(baselines.CMD, _corrected(fitted, survey))
+    ]
     return fitted.cmd.join(Index(np.concatenate(features), offsets.astype(np.float32)))
 
 
@@ -36,11 +40,25 @@ def locate(fitted: Fitted, survey: Survey) -> Estimate | None:
     """CMD's estimates, or None if the model has no references."""
     if fitted.cmd is None:
         return None
-    references, positions = fitted.cmd
+    references, positions = fitted.cmd.embeddings, fitted.cmd.positions
     count = min(PAPER.neighbours, len(positions))
     search = functools.partial(nearest, references=jnp.asarray(references), k=count)
     offset = np.full((len(survey), positions.shape[1]), np.nan)
-    for rows, queries in baselines.blocks(baselines.CMD, survey):
+    for rows, queries in baselines.blocks(baselines.CMD, _corrected(fitted, survey)):
         distance, at = padded_call(search, queries, len(rows) + -len(rows) % _QUERY_STEP)
         offset[rows] = baselines.similarity_mean(baselines.CMD, distance, positions[at])
     return fitted.estimate(offset, radius=np.full(len(survey), np.nan))
+
+
+def _corrected(fitted: Fitted, survey: Survey) -> Survey:
+    """CMD gets the same correction as an adapted model, since its references are as old."""
+    correction, layout = fitted.correction, fitted.method.layout
+    if correction is None or len(survey) == 0:
+        return survey
+    # Its covariances do not depend on the subcarriers' order, but each antenna's delay does.
+    layout = dataclasses.replace(
+        layout, subcarrier_order=survey.subcarrier_order or layout.subcarrier_order
+    )
+    return Survey(
+        LazyCsi(survey.csi.shape, lambda rows: correction.apply(survey.csi[rows], layout))
+    )

@@ -12,7 +12,7 @@ from csi_jax.model.fitted import Fitted
 
 @in_32_bits()
 def export(fitted: Fitted) -> jax.export.Exported:
-    """From complex64 CSI [batch, antennas, subcarriers] to a dictionary of float32 arrays.
+    """From complex64 CSI [batch, antennas, subcarriers] to a dictionary of arrays.
 
     `position` is rounded to float32, which at UTM sizes loses up to 0.25 m. What it lost is in
     `position_residual`, so their sum in float64 has full precision, with no float64 on the device.
@@ -21,14 +21,19 @@ def export(fitted: Fitted) -> jax.export.Exported:
     fine = (fitted.origin - coarse).astype(np.float32)
 
     def run(csi: Array) -> dict[str, Array]:
-        offset, radius = inference.locate(
-            fitted.method, fitted.readout, fitted.weights, fitted.index, csi
+        located = inference.locate(
+            fitted.method, fitted.readout, fitted.weights, fitted.index, csi, fitted.correction
         )
-        offset = lax.optimization_barrier(offset + fine)
+        offset = lax.optimization_barrier(located.position + fine)
         # The barriers keep the compiler from simplifying the residual to zero.
         position = lax.optimization_barrier(coarse + offset)
         residual = offset - lax.optimization_barrier(position - coarse)
-        return {"position": position, "position_residual": residual, "radius90": radius}
+        return {
+            "position": position,
+            "position_residual": residual,
+            "radius90": located.radius,
+            "familiar": located.familiar,
+        }
 
     layout = fitted.method.layout
     shape = jax.export.symbolic_shape(f"batch, {layout.antennas}, {layout.subcarriers}")

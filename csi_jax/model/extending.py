@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from csi_jax.errors import InputError
@@ -17,8 +18,9 @@ def extend(locator: Locator, survey: Survey) -> Fitted:
     if fitted.readout.form == "direct":
         raise InputError("a direct model uses no surveyed points: train it again instead")
     offsets = fitted.truth(survey) - fitted.origin
-    z = locator.vectors(survey, fitted.index.embeddings.shape[1])
-    rows = labelled_rows(offsets, np.isfinite(z).all(axis=1), "the extension")
-    added = inference.make_index(fitted.readout, z[rows], offsets[rows])
+    parts = [locator.sense(csi) for csi in locator.chunks(survey)]
+    samples, usable = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+    rows = labelled_rows(offsets, usable, "the extension")
+    added = inference.make_index(fitted.readout, samples.take(rows), offsets[rows], fitted.index)
     references = cmd.extended(fitted, survey[rows], offsets[rows])
     return dataclasses.replace(fitted, index=fitted.index.join(added), cmd=references)

@@ -1,12 +1,14 @@
 """A fitted model as plain values."""
 
 import dataclasses
+import hashlib
 from typing import Any
 
 import numpy as np
 
 from csi_jax.errors import InputError
 from csi_jax.methods.base import Method
+from csi_jax.model.correction import Correction
 from csi_jax.model.estimate import Estimate
 from csi_jax.model.index import Index
 from csi_jax.model.readout import Readout
@@ -27,11 +29,20 @@ class Fitted:
     split: str  # how the radius was calibrated
     losses: np.ndarray  # the mean of each epoch
     cmd: Index | None  # the CMD baseline's references, unless they are too large
+    correction: Correction | None = None  # from `adapt`
+    skew: np.ndarray | None = None  # [antennas], as `alignment.skew` finds it in the survey
+    projection: np.ndarray | None = None  # from several stations' embeddings to one for `embed`
 
     @property
     def input_shape(self) -> tuple[int, int]:
         """The antennas and subcarriers of one sample."""
         return self.method.layout.antennas, self.method.layout.subcarriers
+
+    @property
+    def identity(self) -> str:
+        """A hash that tells this model from another."""
+        parts = (self.index.embeddings, self.index.positions, *(self.correction or ()))
+        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
 
     def truth(self, survey: Survey) -> np.ndarray:
         """A survey's positions in this model's coordinates."""
@@ -43,7 +54,14 @@ class Fitted:
         assert survey.crs is not None
         return geo.convert(position, survey.crs, self.crs)
 
-    def estimate(self, offset: np.ndarray, radius: np.ndarray) -> Estimate:
+    def estimate(
+        self, offset: np.ndarray, radius: np.ndarray, familiar: np.ndarray | None = None
+    ) -> Estimate:
         """Positions from the origin, as an estimate in the survey's coordinates."""
         position = self.origin + offset
-        return Estimate(position, radius.astype(np.float64), geo.degrees_of(position, self.crs))
+        return Estimate(
+            position=position,
+            radius90=radius.astype(np.float64),
+            degrees=geo.degrees_of(position, self.crs),
+            familiar=familiar,
+        )

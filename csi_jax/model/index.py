@@ -2,20 +2,101 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from scipy.spatial import KDTree
+
+from csi_jax.model import evidence
+from csi_jax.model.evidence import Evidence
+from csi_jax.survey import splits
+
+_REPEATS = 8  # of a position's samples make up its channel
 
 
 class Index(NamedTuple):
-    """Embeddings with any detail [n, d], and positions from the origin; NumPy's or JAX's."""
+    """Arrays with a row for each point, NumPy's or JAX's. Models of format 1 lack the last two."""
 
-    embeddings: Any
-    positions: Any
+    embeddings: Any  # with any sketch after them
+    positions: Any  # from the origin
+    channels: Any = None  # as in `Evidence`
+    levels: Any = None
 
     def join(self, other: "Index") -> "Index":
-        """The points of both."""
-        embeddings = np.concatenate([self.embeddings, other.embeddings])
-        return Index(embeddings, np.concatenate([self.positions, other.positions]))
+        """The points of both, with the arrays that this one has."""
+        pairs = zip(self, other, strict=True)
+        return Index(*(None if own is None else np.concatenate([own, more]) for own, more in pairs))
 
-    def take(self, rows: np.ndarray | slice) -> "Index":
-        """Some of the points."""
-        return Index(self.embeddings[rows], self.positions[rows])
+
+class Samples(NamedTuple):
+    """Samples as a model sees them."""
+
+    embeddings: Any
+    evidence: Evidence
+
+    def take(self, rows: np.ndarray) -> "Samples":
+        """Some of them."""
+        return jax.tree.map(lambda part: part[rows], self)
+
+
+def build(samples: Samples, positions: np.ndarray, size: int, merge: bool) -> Index:
+    """An index whose embeddings have this size. With `merge`, repeats become one point."""
+    found, positions = samples.evidence, positions.astype(np.float32)
+    embeddings, channels = np.array(samples.embeddings), np.array(found.channel, np.float32)
+    levels, heard = np.array(found.level), np.asarray(channels.any(axis=(2, 3)))
+    count, stations = heard.shape
+    spot = splits.number(positions) if merge else np.arange(count)
+    if spot.max() + 1 < count:
+        blocks = _means(embeddings[:, :size].reshape(count, stations, -1), spot, heard)
+        lengths = np.linalg.norm(blocks, axis=2, keepdims=True) * stations**0.5
+        head = (blocks / np.maximum(lengths, 1e-12)).reshape(len(blocks), size)
+        sketch = _means(embeddings[:, None, size:], spot, np.ones((count, 1)))[:, 0]
+        embeddings, levels = np.concatenate([head, sketch], axis=1), _means(levels, spot, heard)
+        channels = _merged_channels(channels, spot, heard)
+        positions = positions[np.unique(spot, return_index=True)[1]]
+    return Index(embeddings=embeddings, positions=positions, channels=channels, levels=levels)
+
+
+def fill_in(index: Index, size: int, beside: Index | None) -> Index:
+    """Where a point does not hear a station, the nearest that does stands in, here or `beside`."""
+    heard = index.channels.any(axis=(2, 3))
+    stations = heard.shape[1]
+    if stations == 1 or heard.all():
+        return index
+    filled, pool = jax.tree.map(np.array, index), index if beside is None else index.join(beside)
+    for station, hears in enumerate(pool.channels.any(axis=(2, 3)).T):
+        deaf, hearing = np.flatnonzero(~heard[:, station]), np.flatnonzero(hears)
+        if len(deaf) and len(hearing):
+            nearest = hearing[KDTree(pool.positions[hearing]).query(index.positions[deaf])[1]]
+            block = slice(station * size // stations, (station + 1) * size // stations)
+            filled.embeddings[deaf, block] = pool.embeddings[nearest, block]
+            filled.channels[deaf, station] = pool.channels[nearest, station]
+            filled.levels[deaf, station] = pool.levels[nearest, station]
+    return filled
+
+
+def _means(values: np.ndarray, spot: np.ndarray, heard: np.ndarray) -> np.ndarray:
+    """Values [n, stations, d], averaged over the samples of each spot that hear the station."""
+    total = np.zeros((spot.max() + 1, *values.shape[1:]), np.float32)
+    counts = np.zeros(total.shape[:2], np.float32)
+    np.add.at(total, spot, values * heard[..., None])
+    np.add.at(counts, spot, heard)
+    return total / np.maximum(counts, 1)[..., None]
+
+
+def _merged_channels(channels: np.ndarray, spot: np.ndarray, heard: np.ndarray) -> np.ndarray:
+    """The factors of the mean covariance of some of each spot's samples, evenly spread."""
+    picked = []
+    for station, hears in enumerate(heard.T):
+        order = np.lexsort((~hears, spot))  # by spot, and those that hear the station first
+        sizes, hearing = np.bincount(spot), np.bincount(spot, hears).astype(int)
+        within = hearing[:, None] * np.arange(_REPEATS) // _REPEATS
+        picked.append(channels[order[(np.cumsum(sizes) - sizes)[:, None] + within], station])
+    return np.array(_refactored(np.stack(picked, axis=1)))
+
+
+@jax.jit
+def _refactored(channels: jax.Array) -> jax.Array:
+    """From [spots, stations, repeats, antennas, 2 * rank]."""
+    columns = evidence.as_complex(channels).swapaxes(2, 3)
+    side_by_side = jax.lax.collapse(columns, 3, 5)
+    return evidence.as_real(evidence.factors(side_by_side, columns.shape[-1]))

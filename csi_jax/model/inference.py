@@ -1,58 +1,118 @@
 """The pure functions that run a fitted model."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from csi_jax.methods.base import Method
-from csi_jax.model.index import Index
-from csi_jax.model.readout import KERNEL_FORMS, Readout, read
-from csi_jax.survey import splits
+from csi_jax.methods.base import Method, Screened
+from csi_jax.model import evidence, radius, search
+from csi_jax.model import index as indexing
+from csi_jax.model.correction import Correction
+from csi_jax.model.index import Index, Samples
+from csi_jax.model.readout import KERNEL_FORMS, Found, Readout, estimate
 
 
-def features_of(method: Method, csi: Array) -> Any:
-    """The encoder's input, from CSI in the survey's own unit."""
-    return method.features(csi * np.float32(1 / method.layout.unit))
+class Faults(NamedTuple):
+    """What was wrong with each sample, [n, stations, antennas or band]."""
+
+    noisy: Any
+    missing: Any
+    lost: Any
+    jammed: Any
+
+
+class Located(NamedTuple):
+    """A row for each sample. Position and radius are NaN where it is unusable."""
+
+    position: Any  # from the origin
+    radius: Any
+    familiar: Any
+    signs: Any  # of `familiarity`
+    doubted: Any  # whether its gain and delay were set aside
+    faults: Faults
+
+
+def observe(method: Method, csi: Array) -> tuple[Any, Screened]:
+    """The encoder's input and the screened CSI, from CSI in the survey's own unit."""
+    return method.observe(csi * np.float32(1 / method.layout.unit))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def encode(method: Method, weights: dict[str, Any], features: Any) -> Array:
-    """Embeddings [n, d] of features, followed by any detail."""
+    """Embeddings [n, d] of features, followed by any sketch."""
     return method.describe(method.restore(weights), features)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def embed(method: Method, weights: dict[str, Any], csi: Array) -> tuple[Array, Array]:
-    """Embeddings [n, d] of CSI, and which samples [n, 1] held anything to embed."""
+def sense(
+    method: Method, weights: dict[str, Any], csi: Array, correction: Correction | None = None
+) -> tuple[Samples, Array, Faults]:
+    """CSI as the model sees it, which samples [n] held anything, and their faults."""
     csi = jnp.where(jnp.isfinite(csi), csi, 0)
-    z = encode(method, weights, features_of(method, csi))
-    usable = ((csi != 0).any(axis=(1, 2)) & jnp.isfinite(z).all(axis=1))[:, None]
-    return jnp.where(usable, z, 0), usable
+    if correction is not None:
+        csi = correction.apply(csi, method.layout)
+    features, screened = observe(method, csi)
+    z = encode(method, weights, features)
+    usable = (csi != 0).any(axis=(1, 2)) & jnp.isfinite(z).all(axis=1)
+    samples = Samples(jnp.where(usable[:, None], z, 0), evidence.gather(screened, method.layout))
+    faults = Faults(
+        noisy=screened.noisy,
+        missing=~screened.live & ~screened.noisy,
+        lost=screened.lost,
+        jammed=screened.jammed,
+    )
+    return samples, usable, faults
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def locate(
-    method: Method, readout: Readout, weights: dict[str, Any], index: Index, csi: Array
-) -> tuple[Array, Array]:
-    """Positions [n, 2 or 3] from the origin and radii [n]; NaN where a sample is unusable."""
-    z, usable = embed(method, weights, csi)
-    position, radius = read(readout, index, z)
-    return jnp.where(usable, position, jnp.nan), jnp.where(usable[:, 0], radius, jnp.nan)
+    method: Method,
+    readout: Readout,
+    weights: dict[str, Any],
+    index: Index,
+    csi: Array,
+    correction: Correction | None = None,
+) -> Located:
+    """From CSI [n, antennas, subcarriers] to positions."""
+    samples, usable, faults = sense(method, weights, csi, correction)
+    found = search.find(readout, index, samples)
+    position = estimate(readout, found)
+    signs = search.signs(index, samples.evidence, found.closest, found.rows)
+    familiar, suspicion = usable & samples.evidence.intact.any(axis=1), jnp.float32(0)
+    if readout.familiarity is not None:
+        familiar &= readout.familiarity.holds(signs, found.damage)
+        suspicion = readout.familiarity.suspicion(signs, found.damage)
+    radii = jnp.full(position.shape[0], jnp.nan, jnp.float32)
+    if readout.radius is not None:
+        doubt = radius.doubt(found.distance, found.positions, position)
+        radii = readout.radius.of(doubt, trouble(found), jnp.where(familiar, suspicion, 1))
+    return Located(
+        position=jnp.where(usable[:, None], position, jnp.nan),
+        radius=jnp.where(usable, radii, jnp.nan),
+        familiar=familiar,
+        signs=signs,
+        doubted=found.doubted & usable,
+        faults=faults,
+    )
 
 
-def make_index(readout: Readout, embeddings: np.ndarray, positions: np.ndarray) -> Index:
-    """Surveyed points for a read-out. A kernel gets one per position, so repeats cannot fill it."""
-    embeddings, positions = readout.used(embeddings), positions.astype(np.float32)
-    if readout.form not in KERNEL_FORMS:
-        return Index(np.ascontiguousarray(embeddings), positions)
-    spot = splits.number(positions)
-    total = np.zeros((spot.max() + 1, embeddings.shape[1]), np.float32)
-    np.add.at(total, spot, embeddings)
-    total /= np.bincount(spot)[:, None]
-    head = total[:, : readout.size]
-    head /= np.maximum(np.linalg.norm(head, axis=1, keepdims=True), 1e-12)
-    return Index(total, positions[np.unique(spot, return_index=True)[1]])
+def trouble(found: Found) -> Array:
+    """What widens a radius, [q, 3]."""
+    return jnp.column_stack([found.damage, found.doubted])
+
+
+def make_index(
+    readout: Readout, samples: Samples, positions: np.ndarray, beside: Index | None = None
+) -> Index:
+    """Surveyed points for a read-out. A kernel gets one per position, so repeats cannot fill it.
+
+    They are to be joined to the index `beside`, if there is one.
+    """
+    if readout.detail != "sketch":
+        samples = samples._replace(embeddings=samples.embeddings[:, : readout.size])
+    built = indexing.build(samples, positions, readout.size, merge=readout.form in KERNEL_FORMS)
+    return indexing.fill_in(built, readout.size, beside)

@@ -8,12 +8,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from csi_jax import _compat
 from csi_jax._batching import call_on_csi
 from csi_jax.errors import InputError
 from csi_jax.model import estimate, inference
+from csi_jax.model.correction import Correction
+from csi_jax.model.diagnosis import Diagnosis
 from csi_jax.model.estimate import Estimate
 from csi_jax.model.fitted import Fitted
-from csi_jax.model.index import Index
+from csi_jax.model.index import Index, Samples
+from csi_jax.model.inference import Located
 from csi_jax.survey import lazy, stream
 from csi_jax.survey.survey import Survey
 
@@ -36,23 +40,47 @@ class Locator:
         return Survey(csi)
 
     def locate(self, survey: Survey) -> Estimate:
-        """An estimate for every sample."""
+        """An estimate for every sample. What is wrong with them is logged."""
         return estimate.join(self.locate_chunks(survey))
 
     def locate_chunks(self, survey: Survey) -> Iterator[Estimate]:
         """`locate`, a chunk at a time. A survey that does not fit is refused at once."""
-        fitted = self.fitted
-        run = functools.partial(inference.locate, fitted.method, fitted.readout, *self._on_device)
-        return (fitted.estimate(*call_on_csi(run, csi)) for csi in self.chunks(survey))
+        return self._diagnosed(self.chunks(survey))
 
-    def vectors(self, survey: Survey, size: int) -> np.ndarray:
-        """The first `size` entries of each sample's embedding and detail; NaN if it is unusable."""
-        weights, _ = self._on_device
-        run = functools.partial(inference.embed, self.fitted.method, weights)
-        parts = []
+    def run(self, csi: np.ndarray, correction: Correction | None = None) -> Located:
+        """Locate CSI in the model's order, in silence; under another correction if one is given."""
+        fitted, (weights, index) = self.fitted, self._on_device
+        function = functools.partial(
+            inference.locate,
+            fitted.method,
+            fitted.readout,
+            weights,
+            index,
+            correction=fitted.correction if correction is None else correction,
+        )
+        return call_on_csi(function, csi)
+
+    def sense(
+        self, csi: np.ndarray, correction: Correction | None = None
+    ) -> tuple[Samples, np.ndarray]:
+        """CSI in the model's order as the model sees it, and which samples are usable."""
+        fitted, (weights, _) = self.fitted, self._on_device
+        correction = fitted.correction if correction is None else correction
+        function = functools.partial(inference.sense, fitted.method, weights, correction=correction)
+        samples, usable, _ = call_on_csi(function, csi)
+        return samples, usable
+
+    def embed(self, survey: Survey) -> np.ndarray:
+        """Embeddings of the recipe's size; NaN where a sample is unusable."""
+        size, projection, parts = self.fitted.readout.size, self.fitted.projection, []
         for csi in self.chunks(survey):
-            z, usable = call_on_csi(run, csi)
-            parts.append(np.where(usable, z[:, :size], np.nan))
+            samples, usable = self.sense(csi)
+            z = samples.embeddings[:, :size]
+            if projection is not None:
+                heard = samples.evidence.channel.any(axis=(2, 3))
+                z = (z * heard.repeat(size // heard.shape[1], axis=1)) @ projection
+                z /= np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1e-12)
+            parts.append(np.where(usable[:, None], z, np.nan))
         return np.concatenate(parts)
 
     def chunks(self, survey: Survey) -> Iterator[np.ndarray]:
@@ -73,6 +101,15 @@ class Locator:
         shift = np.fft.ifftshift if order == "fft" else np.fft.fftshift
         return (shift(part, axes=-1) for part in parts)
 
+    def _diagnosed(self, chunks: Iterator[np.ndarray]) -> Iterator[Estimate]:
+        diagnosis = Diagnosis(self.fitted, self.run, self.sense)
+        for csi in chunks:
+            located = self.run(csi)
+            diagnosis.add(csi, located)
+            yield self.fitted.estimate(located.position, located.radius, located.familiar)
+        diagnosis.log()
+
     @functools.cached_property
     def _on_device(self) -> tuple[dict[str, Any], Index]:
+        _compat.make_room_to_compile()
         return jax.device_put((self.fitted.weights, self.fitted.index))

@@ -1,4 +1,4 @@
-"""From an embedding to a position and its radius, by way of the nearest surveyed points."""
+"""From a query's neighbours to its position."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,40 +7,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from csi_jax.model.index import Index
-from csi_jax.neighbours import inverse_weights, nearest, weighted_mean
+from csi_jax.model import linear
+from csi_jax.model.familiarity import Familiarity
+from csi_jax.model.radius import Radius
+from csi_jax.neighbours import inverse_weights, weighted_mean
 
 KERNEL_FORMS = ("mean", "median")
-_SPREAD_NEIGHBOURS = 16
 _MEDIAN_STEPS = 16
 _MEDIAN_SMOOTHING = 0.25  # of the neighbours' mean distance from the estimate
 
 
-class Found(NamedTuple):
-    """Each query's k neighbours, nearest first."""
+class Levels(NamedTuple):
+    """How gain and delay count in the search."""
 
-    embeddings: Array  # [q, d], of the queries
-    distance: Array  # [q, k]
-    offsets: Array  # [q, k, d], from the query's embedding and detail to each neighbour's
-    positions: Array  # [q, k, 2 or 3]
-
-
-class Radius(NamedTuple):
-    """radius90 = exp(offset + slopes . log(signs + floors)), the signs being those of `doubt`."""
-
-    offset: float
-    slopes: tuple[float, ...]
-    floors: tuple[float, ...]
+    gain: Any  # factors that make their differences comparable with those of the embeddings
+    delay: Any
+    slack: Any  # how much farther, in squared distance, they may put the nearest point
+    alone: Any = 0.0  # 1 where the embedding tells new places apart no better than chance
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Readout:
     """How neighbours become an estimate. Static under jit.
 
     `form` is "inverse" (the paper's weighted mean), "direct" (the embedding is the position), or
     the "mean" or geometric "median" under a kernel with a `width` and a `ridge`. Neighbours are
-    found by a vector's first `size` entries, the embedding. With `detail`, a kernel form
-    interpolates among them by the remaining entries.
+    found by a vector's first `size` entries, the embedding, and by any `levels`. A kernel form
+    interpolates among them by its `detail`: the "embedding", the "channel", or the "sketch" that
+    follows the embedding in a model of format 1.
     """
 
     form: str
@@ -48,83 +42,59 @@ class Readout:
     size: int
     width: Any = 0.0
     ridge: Any = 0.0
-    detail: bool = False
+    detail: str = "embedding"
+    levels: Levels | None = None
     radius: Radius | None = None
-
-    def used(self, vectors: Any) -> Any:
-        """The part of the vectors [n, d] that this read-out looks at."""
-        return vectors if self.detail else vectors[:, : self.size]
+    familiarity: Familiarity | None = None
 
 
-def find(readout: Readout, index: Index, embeddings: Array) -> Found:
-    """The neighbours that an estimate and its radius need."""
-    count = min(max(readout.neighbours, _SPREAD_NEIGHBOURS), len(index.embeddings))
-    references, positions = map(jnp.asarray, index)
-    distance, rows = nearest(embeddings[:, : readout.size], references[:, : readout.size], count)
-    offsets = references[rows] - embeddings[:, None, : references.shape[1]]
-    return Found(
-        embeddings=embeddings, distance=distance, offsets=offsets, positions=positions[rows]
-    )
+class Found(NamedTuple):
+    """Each query's k neighbours, and how well they fit it."""
+
+    embeddings: Array  # [q, d], of the queries
+    distance: Array  # [q, k]
+    gram: Array  # [q, k, k], of the offsets from the query to each neighbour, in the detail
+    positions: Array  # [q, k, 2 or 3]
+    rows: Array  # [q, k]
+    closest: Array  # [q]: the distance to the nearest embedding, without levels
+    damage: Array  # [q, 2]: how much of the antennas, and of the band, is missing
+    excess: Array  # [q]: how much farther the levels put the nearest point, in squared distance
+    doubted: Array  # [q]: whether the levels were not taken as measured
 
 
 def estimate(readout: Readout, found: Found) -> Array:
     """Positions [q, 2 or 3]."""
     if readout.form == "direct":
         return found.embeddings
-    distance = found.distance[:, : readout.neighbours]
-    offsets = found.offsets[:, : readout.neighbours]
-    points = found.positions[:, : readout.neighbours]
+    count = readout.neighbours
+    distance, points = found.distance[:, :count], found.positions[:, :count]
     if readout.form == "inverse":
         return weighted_mean(points, inverse_weights(distance))
-    offsets = offsets[..., readout.size :] if readout.detail else offsets[..., : readout.size]
-    kernel = _kernel(distance, readout.width)
-    weights = jax.vmap(_linear_weights, (0, 0, None))(offsets, kernel, readout.ridge)
+    gram, kernel = found.gram[:, :count, :count], _kernel(distance, readout.width)
+    weights = jax.vmap(_linear_weights, (0, 0, None))(gram, kernel, readout.ridge)
     if readout.form == "median":
         return _geometric_median(points, jnp.maximum(weights, 0))
     return weighted_mean(points, weights)
 
 
-def doubt(found: Found, position: Array) -> Array:
-    """Two signs [q, 2] of a large error: scattered neighbours, and no close match."""
-    distance = found.distance[:, :_SPREAD_NEIGHBOURS]
-    gaps = jnp.linalg.norm(found.positions[:, :_SPREAD_NEIGHBOURS] - position[:, None], axis=-1)
-    spread = weighted_mean(gaps[..., None], inverse_weights(distance) ** 2)[:, 0]
-    return jnp.stack([spread, distance[:, 0]], axis=-1)
-
-
-def read(readout: Readout, index: Index, embeddings: Array) -> tuple[Array, Array]:
-    """Positions [q, 2 or 3] from the origin, and radii [q], which are NaN if not calibrated."""
-    found = find(readout, index, embeddings)
-    position = estimate(readout, found)
-    if readout.radius is None:
-        return position, jnp.full(position.shape[0], jnp.nan, jnp.float32)
-    offset, slopes, floors = (jnp.asarray(part, jnp.float32) for part in readout.radius)
-    return position, jnp.exp(offset + (slopes * jnp.log(doubt(found, position) + floors)).sum(1))
-
-
 def _kernel(distance: Array, width: Any) -> Array:
     """A Gaussian over inverse square distance, so that an exact match takes all the weight."""
     square = distance**2
-    return jnp.exp((square[:, :1] - square) / width) * inverse_weights(distance) ** 2
+    return (
+        jnp.exp((square.min(axis=1, keepdims=True) - square) / width)
+        * inverse_weights(distance) ** 2
+    )
 
 
-def _linear_weights(offsets: Array, weights: Array, ridge: Any) -> Array:
+def _linear_weights(gram: Array, weights: Array, ridge: Any) -> Array:
     """Weights [k] under which the neighbours' vectors best average to the query's.
 
     This is kernel-weighted local linear regression, so it reaches between and past the surveyed
     points. As the ridge grows it becomes the kernel's plain mean.
     """
-    scaled = offsets * jnp.sqrt(weights)[:, None]
-    gram = jnp.matmul(scaled, scaled.T, precision="highest")
+    gram *= jnp.outer(jnp.sqrt(weights), jnp.sqrt(weights))
     gram = gram / jnp.maximum(jnp.trace(gram), 1e-30) + ridge * jnp.eye(len(gram))
-
-    # Elimination by hand: an exported model should not depend on each platform's LAPACK.
-    def eliminate(at: Array, system: Array) -> Array:
-        row = system[at] / system[at, at]
-        return (system - system[:, at, None] * row).at[at].set(row)
-
-    system = jnp.column_stack([gram, jnp.sqrt(weights)])
-    return jnp.sqrt(weights) * lax.fori_loop(0, len(gram), eliminate, system)[:, -1]
+    return jnp.sqrt(weights) * linear.solve(gram, jnp.sqrt(weights))[:, 0]
 
 
 def _geometric_median(points: Array, weights: Array) -> Array:

@@ -13,14 +13,19 @@ from csi_jax import _files, recipes
 from csi_jax._batching import in_32_bits
 from csi_jax.errors import FileError, InputError
 from csi_jax.methods import method_for
-from csi_jax.methods.base import Layout
+from csi_jax.methods.fast.format1.method import Format1Method
+from csi_jax.methods.layout import Layout, Limits
+from csi_jax.model import migration
+from csi_jax.model.correction import Correction
+from csi_jax.model.familiarity import Familiarity
 from csi_jax.model.fitted import Fitted
 from csi_jax.model.index import Index
 from csi_jax.model.inference import locate
-from csi_jax.model.readout import Radius, Readout
+from csi_jax.model.radius import Radius
+from csi_jax.model.readout import Levels, Readout
 from csi_jax.survey import limits
 
-FORMAT = 1
+FORMAT = 2
 _FILES = {"model.json", "arrays.npz"}
 
 
@@ -65,7 +70,12 @@ def load(folder: Path) -> Fitted:
         with np.load(folder / "arrays.npz", allow_pickle=False) as file:
             size = sum(member.file_size for member in file.zip.infolist())
             limits.require(size, 4 * limits.WHOLE_BYTES, "bytes of arrays")
-            return _checked(_fitted(settings, dict(file)))
+            arrays = dict(file)
+        if settings["format"] == 1:
+            return migration.with_familiarity(
+                _checked(_fitted(migration.settings_of_format_1(settings), arrays))
+            )
+        return _checked(_fitted(settings, arrays))
     except InputError as error:
         raise FileError(f"{folder}: {error}") from error
     except (*_files.READ_ERRORS, AssertionError, AttributeError, ArithmeticError) as error:
@@ -77,6 +87,7 @@ def _settings(fitted: Fitted) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "recipe": describe(fitted.method.recipe),
+        "trained_in_format_1": isinstance(fitted.method, Format1Method),
         "layout": dataclasses.asdict(fitted.method.layout),
         "readout": dataclasses.asdict(fitted.readout),
         "origin": fitted.origin.tolist(),
@@ -86,10 +97,17 @@ def _settings(fitted: Fitted) -> dict[str, Any]:
 
 
 def _arrays(fitted: Fitted) -> dict[str, Any]:
-    tree = {"weights": fitted.weights, "index": fitted.index._asdict(), "losses": fitted.losses}
-    if fitted.cmd is not None:
-        tree["cmd"] = fitted.cmd._asdict()
-    return traverse_util.flatten_dict(tree, sep="/")
+    tree = {
+        "weights": fitted.weights,
+        "index": fitted.index._asdict(),
+        "losses": fitted.losses,
+        "cmd": fitted.cmd and fitted.cmd._asdict(),
+        "correction": fitted.correction and fitted.correction._asdict(),
+        "skew": fitted.skew,
+        "projection": fitted.projection,
+    }
+    flat = traverse_util.flatten_dict(tree, sep="/")
+    return {name: array for name, array in flat.items() if array is not None}
 
 
 def _fitted(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
@@ -97,25 +115,46 @@ def _fitted(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
         if array.dtype != np.float32 or not np.isfinite(array).all():
             raise ValueError(f"{name} is not finite float32")
     tree = traverse_util.unflatten_dict(arrays, sep="/")
-    layout = Layout(**settings["layout"] | {"views": tuple(settings["layout"]["views"])})
-    limits.require_shape((1, layout.antennas, layout.subcarriers))
-    limits.require(layout.taps, layout.subcarriers, "taps")
-    radius = settings["readout"]["radius"]
-    if radius is not None:
-        offset, slopes, floors = radius
-        radius = Radius(offset, tuple(slopes), tuple(floors))
+    recipe, layout = rebuild(settings["recipe"]), _layout(_frozen(settings["layout"]))
     index = Index(**tree["index"])
     return Fitted(
-        method=method_for(rebuild(settings["recipe"]), layout),
+        method=method_for(recipe, layout, format1=settings["trained_in_format_1"]),
         weights=tree["weights"],
-        readout=Readout(**settings["readout"] | {"radius": radius}),
+        readout=_readout(_frozen(settings["readout"])),
         index=index,
         origin=np.array(settings["origin"], np.float64).reshape(index.positions.shape[1]),
         crs=settings["crs"],
         split=settings["split"],
         losses=tree["losses"],
         cmd=Index(**tree["cmd"]) if "cmd" in tree else None,
+        correction=Correction(**tree["correction"]) if "correction" in tree else None,
+        skew=tree.get("skew"),
+        projection=tree.get("projection"),
     )
+
+
+def _layout(fields: dict[str, Any]) -> Layout:
+    stored = fields.pop("limits", None)
+    layout = Layout(**fields, limits=None if stored is None else Limits(**stored))
+    limits.require_shape((1, layout.antennas, layout.subcarriers))
+    limits.require(layout.taps, layout.subcarriers, "taps")
+    limits.require(max(layout.stations, default=0), layout.antennas, "stations")
+    return layout
+
+
+def _readout(fields: dict[str, Any]) -> Readout:
+    records = {"levels": Levels, "radius": Radius, "familiarity": Familiarity}
+    built: dict[str, Any] = {
+        name: kind(*fields[name]) for name, kind in records.items() if fields.get(name)
+    }
+    return Readout(**fields | built)
+
+
+def _frozen(value: Any) -> Any:
+    """JSON with tuples for lists, as what is static under jit must be hashable."""
+    if isinstance(value, dict):
+        return {name: _frozen(part) for name, part in value.items()}
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
 @in_32_bits()
@@ -126,10 +165,15 @@ def _checked(fitted: Fitted) -> Fitted:
     if jax.tree.map(np.shape, blank) != jax.tree.map(np.shape, fitted.weights):
         raise ValueError("the weights do not fit the recipe")
     for index in filter(None, (fitted.index, fitted.cmd)):
-        if len(index.embeddings) != len(index.positions):
+        if len({len(part) for part in index if part is not None}) > 1:
             raise ValueError("embeddings and positions differ in number")
+    for part in (*(fitted.correction or ()), fitted.skew):
+        if part is not None and part.shape != (layout.antennas,):
+            raise ValueError("the correction does not fit the antennas")
+    if fitted.projection is not None and len(fitted.projection) != fitted.readout.size:
+        raise ValueError("the projection does not fit the embeddings")
     csi = jax.ShapeDtypeStruct((1, layout.antennas, layout.subcarriers), np.complex64)
-    locate.eval_shape(method, fitted.readout, fitted.weights, fitted.index, csi)
+    locate.eval_shape(method, fitted.readout, fitted.weights, fitted.index, csi, fitted.correction)
     return fitted
 
 

@@ -1,4 +1,4 @@
-"""The fitted model as an object: locate, embed, extend, save, load and export."""
+"""The fitted model as an object: locate, embed, extend, adapt, save, load and export."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,17 +36,31 @@ class Positioner:
     def locate(self, csi: Survey | ArrayLike) -> Estimate:
         """Estimate positions for a survey, or for CSI [samples, antennas, subcarriers].
 
-        One sample [antennas, subcarriers] gives one row.
+        One sample [antennas, subcarriers] gives one row. Damage that the model copes with is
+        logged, and so is a share of unfamiliar samples that is clearly more than false alarms.
         """
         return self._locator.locate(self._locator.as_survey(csi))
 
     def embed(self, csi: Survey | ArrayLike) -> np.ndarray:
         """Embeddings [samples, size], NaN where a sample is unusable."""
-        return self._locator.vectors(self._locator.as_survey(csi), self._fitted.readout.size)
+        return self._locator.embed(self._locator.as_survey(csi))
 
     def extend(self, survey: Survey) -> "Positioner":
         """A new model that also knows this survey's points. The encoder and the radius stay."""
         return Positioner(extending.extend(self._locator, survey))
+
+    def adapt(self, survey: Survey) -> "Positioner":
+        """A new model for a changed receiver or site, from a few of its samples. This one stays.
+
+        It undoes each antenna's gain, phase and timing, and swapped I and Q. That takes about five
+        to twenty labelled samples, or a few hundred unlabelled ones from all over the site. From 40
+        known positions it also tries fine-tuning. It checks itself on samples that it did not fit,
+        recalibrates the radius on those, logs what it found, and raises `InputError` where the
+        samples cannot settle the change.
+        """
+        from csi_jax.training.adapting.adapt import adapt  # locating needs no training code
+
+        return Positioner(adapt(self._locator, survey))
 
     def save(self, folder: _files.PathLike, *, overwrite: bool = False) -> None:
         """Write a self-contained folder. Another model there is kept, unless `overwrite` is set."""

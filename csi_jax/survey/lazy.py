@@ -13,12 +13,16 @@ _CHUNK_SAMPLES = 256
 _CHUNKS_PER_READ = 8
 
 
-def chunk_size(shape: tuple[int, ...], limit: int = _CHUNK_BYTES) -> int:
-    """How many samples of CSI with this shape to handle at a time: a power of two."""
+def samples_in(size: int, shape: tuple[int, ...]) -> int:
+    """How many samples of this shape, or their covariances, fit `size` bytes: a power of two."""
     antennas, subcarriers = shape[-2:]
-    fit = limit // (8 * antennas * max(subcarriers, antennas))
-    power_of_two = 1 << (max(fit, 1).bit_length() - 1)
-    return min(power_of_two, _CHUNK_SAMPLES)
+    fit = size // (8 * antennas * max(subcarriers, antennas))
+    return 1 << (max(fit, 1).bit_length() - 1)
+
+
+def chunk_size(shape: tuple[int, ...]) -> int:
+    """How many samples of CSI with this shape to handle at a time."""
+    return min(samples_in(_CHUNK_BYTES, shape), _CHUNK_SAMPLES)
 
 
 def read_size(shape: tuple[int, ...]) -> int:

@@ -11,3 +11,4 @@ class Provenance:
     credit: str = ""  # to be shown with any result
     no_positions: str = "the survey has no positions: give them to `Survey`"
     split: str = "random"  # the kind of split that gave these samples
+    tested: bool = False  # whether that split held any out

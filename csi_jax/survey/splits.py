@@ -46,7 +46,7 @@ def units(position: np.ndarray, group: np.ndarray | None, split: str) -> np.ndar
     if split == "random" or len(spot) == 0:
         return spot
     first_at_spot = np.unique(spot, return_index=True)[1]
-    return number(_blocks(position[first_at_spot, :2])[spot])
+    return number(blocks(position[first_at_spot, :2], _BLOCK_HALVINGS)[spot])
 
 
 def number(values: np.ndarray) -> np.ndarray:
@@ -56,17 +56,33 @@ def number(values: np.ndarray) -> np.ndarray:
     return np.argsort(np.argsort(first))[inverse]
 
 
-def _blocks(spots: np.ndarray) -> np.ndarray:
+def mates(spot: np.ndarray) -> np.ndarray:
+    """For each sample, the row of a random other with the same number; its own if it is alone."""
+    shuffled = np.random.default_rng(0).permutation(len(spot))
+    order = shuffled[np.argsort(spot[shuffled], kind="stable")]
+    sizes = np.bincount(spot)
+    start, size = (np.cumsum(sizes) - sizes)[spot[order]], sizes[spot[order]]
+    mate = np.empty(len(spot), int)
+    mate[order] = order[start + (np.arange(len(spot)) - start + 1) % size]
+    return mate
+
+
+def blocks(spots: np.ndarray, most_halvings: int) -> np.ndarray:
     """Compact blocks of equal count, from halving each along its longer side."""
-    blocks = [np.arange(len(spots))]
-    for _ in range(int(np.clip(np.log2(len(spots) / _FEWEST_IN_BLOCK), 1, _BLOCK_HALVINGS))):
+    parts = [np.arange(len(spots))]
+    for _ in range(int(np.clip(np.log2(len(spots) / _FEWEST_IN_BLOCK), 1, most_halvings))):
         halves = []
-        for rows in blocks:
+        for rows in parts:
             width, height = np.ptp(spots[rows], axis=0)
             along = spots[rows, int(height > 1.001 * width)]  # rounding never decides a square
             halves += np.array_split(rows[np.argsort(along, kind="stable")], 2)
-        blocks = halves
+        parts = halves
     block = np.empty(len(spots), int)
-    for label, rows in enumerate(blocks):
+    for label, rows in enumerate(parts):
         block[rows] = label
     return block
+
+
+def thinned(rows: np.ndarray, most: int) -> np.ndarray:
+    """At most so many, evenly spread."""
+    return rows if len(rows) <= most else rows[np.arange(most) * len(rows) // max(most, 1)]

@@ -14,7 +14,6 @@ from csi_jax.survey import lazy
 from csi_jax.survey.survey import Survey
 
 _PROBE_BYTES = 1 << 27
-_CLEAR_BREAK = 1.2  # how much larger the middle's jump must be to overrule the usual order
 
 
 class Chunk(NamedTuple):
@@ -59,11 +58,11 @@ def clean(csi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return csi, (low < 0) | (high > 0)
 
 
-def probe(survey: Survey) -> np.ndarray:
+def probe(survey: Survey, most: int = 256) -> np.ndarray:
     """A few usable samples from all over the survey."""
     if len(survey) == 0:
         raise InputError("the survey has no samples")
-    count = lazy.chunk_size(survey.csi.shape, _PROBE_BYTES)
+    count = min(lazy.samples_in(_PROBE_BYTES, survey.csi.shape), most)
     stride = math.ceil(len(survey) / count)
     for offset in range(stride):
         csi, usable = clean(survey.csi[offset::stride])
@@ -75,24 +74,6 @@ def probe(survey: Survey) -> np.ndarray:
 def unit(csi: np.ndarray) -> float:
     """The typical size of a value in these samples."""
     return float(np.median([np.linalg.norm(h.astype(np.complex128)) / h.size**0.5 for h in csi]))
-
-
-def likely_order(csi: np.ndarray) -> str:
-    """The order of the subcarriers, judged by where the channel breaks between neighbours.
-
-    In FFT order the band's two edges meet in the middle, and the last subcarrier lies next to the
-    first. In ascending order it is the other way round. Unused subcarriers are passed over.
-    """
-    live = np.flatnonzero((csi != 0).any(axis=(0, 1)))
-    middle = np.searchsorted(live, (csi.shape[-1] + 1) // 2)
-    if len(live) < 8 or not 0 < middle < len(live):
-        return "ascending"
-
-    def jump(first: int, second: int) -> float:
-        a, b = (abs(csi[..., live[at]]).astype(np.float64) for at in (first, second))
-        return float((abs(a - b) / (a + b + 1e-300)).mean())
-
-    return "fft" if jump(middle - 1, middle) > _CLEAR_BREAK * jump(-1, 0) else "ascending"
 
 
 def start_digest(survey: Survey) -> "hashlib._Hash":

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csi_jax.errors import InputError
-from csi_jax.survey import lazy, limits, splits
+from csi_jax.survey import lazy, limits, splits, spots
 from csi_jax.survey.provenance import Provenance
 
 _log = logging.getLogger(__name__)
@@ -26,6 +26,8 @@ class Survey:
       group: [samples] labels, such as the run or the day, or None.
       subcarrier_order: "ascending", "fft" (the centre frequency first), or None if unknown.
       crs: the map projection of `position`, if it came from latitude and longitude.
+      station: [antennas] labels of the receivers, or None if there is only one. Antennas of one
+        station share a clock, phase and gain; stations do not, and any may be silent (all zero).
       provenance: the files and the split that the samples came from. Its fields are internal.
     """
 
@@ -37,6 +39,7 @@ class Survey:
         *,
         subcarrier_order: str | None = None,
         crs: str | None = None,
+        station: ArrayLike | None = None,
     ) -> None:
         self.csi: lazy.Csi = csi if isinstance(csi, lazy.LazyCsi) else _as_csi(csi)
         self.position = None if position is None else _as_position(position)
@@ -52,6 +55,7 @@ class Survey:
             raise InputError(f"subcarrier_order is ascending or fft, not {subcarrier_order!r}")
         self.subcarrier_order = subcarrier_order
         self.crs = crs
+        self.station = None if station is None else as_station(station, self.csi.shape[1])
         self.provenance = Provenance()
 
     def __len__(self) -> int:
@@ -78,16 +82,43 @@ class Survey:
         """Training and test samples.
 
         `split` is "random" (whole positions), "block" (whole areas) or "group" (whole groups).
+        Coordinates that differ only by jitter are one position.
         Both parts remember it, so that `fit` calibrates its radius on the same kind of split.
         """
-        is_test = splits.held_out(positions_of(self), self.group, test_fraction, seed, split)
-        return divide(self, is_test, split)
+        train, test = divide(self, held_out(self, test_fraction, seed, split), split)
+        if warning := flattery(train, test):
+            _log.warning("%s", warning)
+        return train, test
+
+
+def held_out(
+    survey: Survey, fraction: float, seed: int, split: str, exact: bool = False
+) -> np.ndarray:
+    """A mask of the test samples. With `exact`, only equal coordinates are one position."""
+    position = positions_of(survey)
+    if fraction > 0 and not exact:
+        position = spots.without_jitter(position, survey.csi)
+    return splits.held_out(position, survey.group, fraction, seed, split)
+
+
+def flattery(train: Survey, test: Survey) -> str | None:
+    """A warning, if a random split has left near-copies of its test samples in training."""
+    if test.provenance.split != "random" or len(test) == 0:
+        return None
+    if not spots.has_near_copies(test.csi, positions_of(test), train.csi, positions_of(train)):
+        return None
+    has_groups = train.group is not None and len(np.unique(train.group)) > 1
+    return (
+        "Most test samples have near-copies in training, from all but the same place, which"
+        f" flatters the errors: use --split={'group' if has_groups else 'block'}."
+    )
 
 
 def divide(survey: Survey, is_test: np.ndarray, split: str) -> tuple[Survey, Survey]:
     """The training and the test samples of a mask that this kind of split gave."""
     train, test = survey[~is_test], survey[is_test]
-    train.provenance = test.provenance = dataclasses.replace(survey.provenance, split=split)
+    provenance = dataclasses.replace(survey.provenance, split=split, tested=len(test) > 0)
+    train.provenance = test.provenance = provenance
     return train, test
 
 
@@ -117,6 +148,18 @@ def labelled_rows(
         dropped = len(position) - len(rows)
         _log.warning("%d of %d samples are left out of %s: %s.", dropped, len(known), use, causes)
     return rows
+
+
+def as_station(values: ArrayLike, antennas: int) -> np.ndarray:
+    """One label for each antenna."""
+    station = np.atleast_1d(np.squeeze(np.asarray(values)))
+    if station.shape != (antennas,):
+        raise InputError(
+            f"stations must be one label for each of the {antennas} antennas, not {station.shape}"
+        )
+    if station.dtype.kind in "fc" and not np.isfinite(station).all():
+        raise InputError("stations must be labels, not NaN")
+    return station.astype(str) if station.dtype == object else station
 
 
 def _as_csi(values: ArrayLike) -> np.ndarray:

@@ -26,7 +26,12 @@ _EPOCH_SAVE_SECONDS = 10.0  # the end of an epoch is saved, but no more often th
 
 
 def train(
-    plan: Plan, state: State, data: Any, checkpoints: "Checkpoints | None", save_seconds: float
+    plan: Plan,
+    state: State,
+    data: Any,
+    checkpoints: "Checkpoints | None" = None,
+    save_seconds: float = 60.0,
+    label: str = "training",
 ) -> State:
     """Train to the end of the plan, from the latest checkpoint if there is one."""
     if checkpoints is not None:
@@ -38,7 +43,7 @@ def train(
     count, saved_at = 1, time.monotonic()
     with (
         _stop_requests(checkpoints is not None) as stop,
-        _progress.bar("training", plan.steps, "step", initial=step, delay=0) as progress,
+        _progress.bar(label, plan.steps, "step", initial=step, delay=0) as progress,
     ):
         while step < plan.steps:
             count, began = min(count, plan.steps - step), time.monotonic()

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,25 @@ from flax import nnx
 from jax import Array, lax, random
 from jax.sharding import Mesh
 
-from csi_jax.methods.base import Batch, Method
+from csi_jax.methods.base import Batch
+from csi_jax.recipes import Recipe
 from csi_jax.sampling import epoch_batch
 from csi_jax.training import devices
+
+
+class Trainable(Protocol):
+    """The part of a `Method` that the loop needs."""
+
+    @property
+    def recipe(self) -> Recipe: ...
+
+    def restore(self, *values: dict[str, Any]) -> Any: ...
+
+    def loss(self, encoder: Any, data: Any, batch: Batch, /) -> Array: ...
+
+    def optimizer(self, steps_per_epoch: int, epochs: int) -> optax.GradientTransformation: ...
+
+    def epochs(self, steps_per_epoch: int) -> int: ...
 
 
 class State(NamedTuple):
@@ -34,7 +50,7 @@ class State(NamedTuple):
 class Plan:
     """What is fixed for a whole run. Static under jit."""
 
-    method: Method
+    method: Trainable
     samples: int
     mesh: Mesh
     single_cpu: bool
@@ -60,7 +76,7 @@ class Plan:
         return self.method.optimizer(self.steps_per_epoch, self.epochs)
 
 
-def make_plan(method: Method, samples: int) -> Plan:
+def make_plan(method: Trainable, samples: int) -> Plan:
     """The plan for this machine's devices."""
     mesh = devices.all_devices()
     return Plan(method=method, samples=samples, mesh=mesh, single_cpu=devices.is_single_cpu(mesh))

@@ -12,7 +12,7 @@ from csi_jax import _files
 from csi_jax.errors import FileError
 from csi_jax.training import devices
 
-FORMAT = 2
+FORMAT = 3
 _RESULTS = ("model", "checkpoints", "metrics.json", "predictions.csv", "figures", "report.html")
 _OTHER = {"data": "other data", "test_data": "other test data", "model": "another model"}
 
@@ -23,6 +23,11 @@ class Workdir:
     def __init__(self, path: Path, config: dict[str, Any]) -> None:
         self.path, self._config = path, config
         self.format = FORMAT  # a run that has results keeps the format it began in
+
+    @property
+    def is_earlier(self) -> bool:
+        """Whether the run began before format 3, and so keeps its method and its samples."""
+        return self.format < 3
 
     def require(self, **config: Any) -> None:
         """Add to this run's configuration, and refuse if the folder holds results of another."""
@@ -87,6 +92,13 @@ def open_workdir(folder: _files.PathLike, **config: Any) -> Iterator[Workdir]:
         workdir = Workdir(path, {})
         workdir.require(**config)
         yield workdir
+
+
+def is_earlier_run(folder: _files.PathLike) -> bool:
+    """`Workdir.is_earlier`, without making or locking the folder."""
+    workdir = Workdir(_files.local(folder), {})
+    workdir.require()
+    return workdir.is_earlier
 
 
 def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> Iterator[str]:

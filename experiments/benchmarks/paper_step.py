@@ -11,7 +11,8 @@ from absl import app, flags
 
 from csi_jax import recipes
 from csi_jax.methods import method_for
-from csi_jax.methods.base import Batch, Labels, Layout
+from csi_jax.methods.base import Batch, Labels
+from csi_jax.methods.layout import Layout
 from csi_jax.sampling import draw_negatives
 from csi_jax.training import step
 from experiments.benchmarks.timing import alternate, spread

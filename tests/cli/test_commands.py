@@ -197,3 +197,18 @@ def test_help_shows_only_a_commands_own_flags(cli):
     assert "--out" in predict
     assert "--epochs" not in predict
     assert "--out" not in train
+
+
+def test_adapt_and_the_familiar_column(cli, model, tmp_path):
+    survey = surveys.field(30, seed=2)
+    data = (
+        f"--data={surveys.save(tmp_path / 'new.npz', surveys.changed(survey, survey.csi.conj()))}"
+    )
+    out = tmp_path / "out.csv"
+    warned = cli("predict", model, data, f"--out={out}", "--familiar").err
+    assert "Warning: 30 of 30 samples are unfamiliar" in warned
+    assert list(rows(out)[0].items())[-1] == ("familiar", "0")
+    assert "I and Q are swapped" in cli("adapt", model, data, f"--out={tmp_path}/new").err
+    outcome = cli("predict", f"--model={tmp_path}/new", data, f"--out={out}", "--familiar")
+    assert outcome.err == ""
+    assert sum(row["familiar"] == "1" for row in rows(out)) >= 28

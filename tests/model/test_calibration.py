@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 
 from csi_jax import metrics
-from csi_jax.model import calibration, readout
-from csi_jax.survey import splits
-from tests import surveys
+from csi_jax.model import readout, search
+from csi_jax.model.evidence import Evidence
+from csi_jax.model.index import Index, Samples
+from csi_jax.model.radius import fit
 
 
 def draw(rng, count):
@@ -15,7 +16,7 @@ def draw(rng, count):
 
 def test_the_radius_covers_small_and_large_alike():
     rng = np.random.default_rng(0)
-    offset, slopes, floors = calibration.fit_radius(*draw(rng, 1000), np.arange(1000))
+    offset, slopes, floors, *_ = fit(*draw(rng, 1000), np.arange(1000))
     signs, error = draw(rng, 20_000)
     radius = np.exp(offset + np.log(signs + floors) @ slopes)
     score = metrics.error_summary(error[:, None], np.zeros((20_000, 1)), radius)
@@ -29,28 +30,20 @@ def test_few_positions_still_cover_on_average(repeats):
     for _ in range(150):
         signs, error = (part[spot] for part in draw(rng, 19))
         error = error * rng.lognormal(0, 0.05, len(spot))
-        offset, slopes, floors = calibration.fit_radius(signs, error, spot)
+        offset, slopes, floors, *_ = fit(signs, error, spot)
         signs, error = draw(rng, 200)
         shares.append((error <= np.exp(offset + np.log(signs + floors) @ slopes)).mean())
     assert 0.88 < np.mean(shares) < 0.93
 
 
-@pytest.mark.parametrize("split", splits.SPLITS)
-def test_calibration_holds_out_what_a_test_would(split):
-    position = surveys.wifi(4).position
-    group = position[:, 0] // 10
-    held, unit = (
-        calibration.hold_out(position, group, 0.1, 0, split),
-        splits.units(position, group, split),
-    )
-    assert held.any()
-    assert not set(unit[held]) & set(unit[~held])
-
-
 def located(form, embeddings, positions, query, **settings):
-    chosen = readout.Readout(form, len(positions), width=1.0, **settings)
-    index = readout.Index(np.float32(embeddings), np.float32(positions))
-    return jax.jit(readout.read, static_argnums=0)(chosen, index, np.float32([query]))[0][0]
+    chosen = readout.Readout(form=form, neighbours=len(positions), width=1.0, **settings)
+    index = Index(np.float32(embeddings), np.float32(positions))
+    whole = Evidence(None, None, intact=np.ones((1, 1)), lost=np.zeros((1, 1)), roughness=0)
+    found = jax.jit(search.find, static_argnums=0)(
+        chosen, index, Samples(np.float32([query]), whole)
+    )
+    return readout.estimate(chosen, found)[0]
 
 
 def test_the_median_form_ignores_a_stray_neighbour():
@@ -64,7 +57,7 @@ def test_a_small_ridge_reaches_past_the_survey_by_embedding_or_by_detail():
     found = located("mean", grid / 10, grid, [0.34, 0.12], size=2, ridge=1e-4)
     np.testing.assert_allclose(found, [3.4, 1.2], atol=0.01)
     vectors = np.c_[np.zeros(16), grid]
-    found = located("mean", vectors, grid, [0.1, 3.4, 1.2], size=1, ridge=1e-4, detail=True)
+    found = located("mean", vectors, grid, [0.1, 3.4, 1.2], size=1, ridge=1e-4, detail="sketch")
     np.testing.assert_allclose(found, [3.4, 1.2], atol=0.01)
 
 

@@ -132,8 +132,8 @@ def test_shuffled_positions_get_a_warning(parts, caplog):
 
 
 def test_three_dimensions_in_bfloat16_on_too_few_positions_for_a_radius(caplog):
-    survey = surveys.field(12)
-    survey = Survey(survey.csi, np.c_[survey.position, np.arange(12)])
+    survey = surveys.field(5)
+    survey = Survey(survey.csi, np.c_[survey.position, np.arange(5)])
     model = csi_jax.fit(survey, dataclasses.replace(FAST, dimensions=3, dtype="bfloat16"))
     estimate = model.locate(survey)
     np.testing.assert_allclose(estimate.position, survey.position, atol=1)

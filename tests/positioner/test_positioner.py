@@ -128,3 +128,35 @@ def test_a_known_subcarrier_order_is_converted(trained, parts):
     shifted = Survey(np.fft.ifftshift(parts[1].csi, axes=-1), subcarrier_order="fft")
     model = trained("fast")
     np.testing.assert_array_equal(model.locate(shifted).position, model.locate(parts[1]).position)
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_every_recipe_knows_noise_and_adapts(name, trained, parts):
+    model, checks, test = trained(name), surveys.field(20, seed=2), surveys.field(100, seed=1)
+    assert model.locate(test).familiar.mean() >= 0.94
+    assert model.locate(surveys.noise_like(test.csi)).familiar.mean() <= 0.05
+    change = 3 * np.exp(2j * np.pi * np.random.default_rng(0).random((8, 1)))
+    adapted = model.adapt(surveys.changed(checks, checks.csi * change))
+    error = surveys.errors(adapted, surveys.changed(test, test.csi * change))
+    assert error.mean() < 1.3 * surveys.errors(model, test).mean()
+
+
+def test_a_model_of_format_1_gains_familiar_and_adapt(tmp_path):
+    model = Positioner.load(surveys.ROOT / "tests" / "fixtures" / "format2" / "fast")
+    checks, test = surveys.field(20, 7, 8, seed=2), surveys.field(100, 7, 8, seed=1)
+    assert model.locate(test).familiar.mean() >= 0.9
+    change = np.exp(2j * np.pi * np.random.default_rng(0).random((7, 1)))
+    model.adapt(surveys.changed(checks, checks.csi * change)).save(tmp_path / "model")
+    error = surveys.errors(
+        Positioner.load(tmp_path / "model"), surveys.changed(test, test.csi * change)
+    )
+    assert error.mean() < 1.3 * surveys.errors(model, test).mean()
+    with_stations = Survey(test.csi, station=[0, 0, 0, 1, 1, 1, 1])
+    np.testing.assert_array_equal(model.locate(with_stations).position, model.locate(test).position)
+
+
+def test_a_stored_model_with_stations_and_a_correction_still_opens():
+    stored = surveys.ROOT / "tests" / "fixtures" / "format3"
+    with np.load(stored / "expected.npz") as expected:
+        found = Positioner.load(stored / "adapted").locate(expected["adapted_csi"])
+        np.testing.assert_allclose(found.position, expected["adapted_position"], atol=0.02)

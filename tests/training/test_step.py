@@ -6,7 +6,8 @@ import pytest
 
 from csi_jax import recipes
 from csi_jax.methods import method_for
-from csi_jax.methods.base import Labels, Layout
+from csi_jax.methods.base import Labels
+from csi_jax.methods.layout import Layout
 from csi_jax.methods.paper.convolutional import halving_schedule
 from csi_jax.training import step
 from tests import surveys

@@ -4,7 +4,7 @@ import functools
 import math
 import struct
 from collections.abc import Callable, Iterator
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import google_crc32c
 import numpy as np
@@ -102,7 +102,12 @@ class Example:
             raise self.error(f"it is not a valid {kind} message") from error
 
 
-Decoder = Callable[[Example], np.ndarray]
+class Decoder(NamedTuple):
+    """What turns a data set's record into CSI [antennas, subcarriers]."""
+
+    decode: Callable[[Example], np.ndarray]
+    notes: list[str]  # on what that does
+    station: np.ndarray | None  # each antenna's array, if there are several
 
 
 def examples(file: BinaryIO) -> Iterator[tuple[int, Example]]:

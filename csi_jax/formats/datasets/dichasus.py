@@ -14,19 +14,21 @@ from csi_jax.formats.containers.tfrecord import Decoder, Example
 from csi_jax.survey import limits
 
 
-def decoder(path: Path, first: Example, key: str) -> tuple[Decoder, list[str]]:
-    """What turns a record into CSI [antennas, subcarriers], and notes on what that does."""
+def decoder(path: Path, first: Example, key: str) -> Decoder:
+    """For records like the first."""
     shape = first.array(key).shape
     if len(shape) != 3 or shape[2] != 2:
         raise first.error(f"{key} has shape {shape}, not (antennas, subcarriers, 2)")
     limits.require_shape((1, *shape[:2]))
     notes, correction, order = ["subcarriers shifted from FFT order"], None, np.arange(shape[0])
+    station = None
     offsets = path.with_name(f"reftx-offsets-{path.name.partition('.')[0]}.json")
     if offsets.is_file():
         correction = _correction(offsets, *shape[:2])
         notes.append(f"calibrated by {offsets.name}")
     if path.with_name("spec.json").is_file():
-        order = _antenna_order(path.with_name("spec.json"), shape[0])
+        order, array = _antennas(path.with_name("spec.json"), shape[0])
+        station = array if array.any() else None
         notes.append("antennas ordered by spec.json")
 
     def decode(example: Example) -> np.ndarray:
@@ -36,7 +38,7 @@ def decoder(path: Path, first: Example, key: str) -> tuple[Decoder, list[str]]:
         csi = np.fft.fftshift(stored.from_parts(pairs[..., 0], pairs[..., 1]), axes=-1)
         return (csi if correction is None else csi * correction)[order]
 
-    return decode, notes
+    return Decoder(decode, notes, station)
 
 
 def _correction(file: Path, antennas: int, subcarriers: int) -> np.ndarray:
@@ -49,13 +51,19 @@ def _correction(file: Path, antennas: int, subcarriers: int) -> np.ndarray:
     return np.exp(1j * (cpo[:, None] + 2 * np.pi * turns)).astype(np.complex64)
 
 
-def _antenna_order(file: Path, antennas: int) -> np.ndarray:
+def _antennas(file: Path, antennas: int) -> tuple[np.ndarray, np.ndarray]:
+    """The antennas in the order of their arrays, and the array of each."""
     with _files.reading(file):
-        rows = [row for panel in _json(file)["antennas"] for row in panel["assignments"]]
-        order = [int(index) for row in rows for index in row if index != -1]  # -1 is a gap
+        panels = [
+            [
+                int(index) for row in panel["assignments"] for index in row if index != -1
+            ]  # -1 is a gap
+            for panel in _json(file)["antennas"]
+        ]
+        order = [index for panel in panels for index in panel]
         if not order or len(set(order)) < len(order) or not set(order) <= set(range(antennas)):
             raise InputError(f"its assignments are not distinct antennas from 0 to {antennas - 1}")
-    return np.array(order)
+    return np.array(order), np.arange(len(panels)).repeat([len(panel) for panel in panels])
 
 
 def _json(file: Path) -> Any:

@@ -5,8 +5,8 @@ import numpy as np
 from csi_jax.formats.containers.tfrecord import Decoder, Example
 
 
-def decoder(first: Example, key: str) -> tuple[Decoder, list[str]]:
-    """What turns a record into CSI [antennas, subcarriers], and notes on what that does."""
+def decoder(first: Example, key: str) -> Decoder:
+    """For records like the first."""
     has_rssi = "rssi" in first.features
 
     def decode(example: Example) -> np.ndarray:
@@ -20,4 +20,9 @@ def decoder(first: Example, key: str) -> tuple[Decoder, list[str]]:
             csi = csi * 10 ** (rssi.real[..., None] / 20)
         return csi.reshape(-1, csi.shape[-1]).astype(np.complex64)
 
-    return decode, ["antenna axes flattened"] + (["scaled by rssi"] if has_rssi else [])
+    shape, station = first.array(key).shape, None
+    if len(shape) == 4 and shape[0] > 1:  # array, row, column, subcarrier
+        station = np.arange(shape[0]).repeat(shape[1] * shape[2])
+    return Decoder(
+        decode, ["antenna axes flattened"] + (["scaled by rssi"] if has_rssi else []), station
+    )

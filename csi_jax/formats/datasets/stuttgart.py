@@ -34,9 +34,9 @@ def read(path: Path, hints: Hints) -> Part:
     raw = first.array(csi_key)
     is_espargos = raw.dtype.kind == "c"
     if is_espargos:
-        decode, notes = espargos.decoder(first, csi_key)
+        decode, notes, station = espargos.decoder(first, csi_key)
     else:
-        decode, notes = dichasus.decoder(path, first, csi_key)
+        decode, notes, station = dichasus.decoder(path, first, csi_key)
     decode = np.errstate(all="ignore")(decode)  # what overflows is not finite, so counts as zero
     shape = decode(first).shape
 
@@ -61,6 +61,7 @@ def read(path: Path, hints: Hints) -> Part:
         csi=LazyCsi((len(offsets), *shape), read_rows),
         layout=f"{csi_key}: {raw.dtype.name} {raw.shape} per record; {'; '.join(notes)}",
         positions=positions,
+        station=station,
         subcarrier_order=None if is_espargos else "ascending",
     )
 

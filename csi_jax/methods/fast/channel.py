@@ -31,10 +31,10 @@ def signature(csi: Array, taps: int, threshold: float) -> Signature:
     gain = (csi * unit.conj()).real.mean(axis=(1, 2))
     angle = 2 * jnp.pi * turns
     return Signature(
-        jnp.concatenate([response.real, response.imag], axis=-1),
-        _binned_amplitude(unit),
-        jnp.log(jnp.maximum(gain, 1e-30))[:, None],
-        jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=-1),
+        taps=jnp.concatenate([response.real, response.imag], axis=-1),
+        amplitude=_binned_amplitude(unit),
+        gain=jnp.log(jnp.maximum(gain, 1e-30))[:, None],
+        delay=jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=-1),
     )
 
 
@@ -52,7 +52,7 @@ def aligned_taps(csi: Array, taps: int, threshold: float) -> tuple[Array, Array]
     profile = power(jnp.fft.ifft(csi, 2 * count)).sum(axis=1)
     turns = jax.vmap(_first_arrival, (0, None))(profile, threshold)
     frequency = np.arange(count) - count // 2
-    delays = np.arange(taps) - min(_LEAD, taps // 4)
+    delays = np.arange(taps) - lead(taps)
     transform = np.exp(2j * np.pi * np.outer(frequency, delays) / count).astype(np.complex64)
     advance = jnp.exp(2j * jnp.pi * (turns[:, None, None] * frequency.astype(np.float32) % 1))
     return jnp.matmul(csi * advance, transform, precision="highest"), turns
@@ -67,10 +67,30 @@ def mix(key: Array, own: Signature, other: Signature, share: Array) -> Signature
     return Signature(taps, *rest)
 
 
-def fade(key: Array, channel: Signature, spread: float) -> Signature:
-    """Each tap with a random log-normal gain."""
-    gain = jnp.exp(spread * random.normal(key, (*channel.taps.shape[:2], 1)))
-    return channel._replace(taps=channel.taps * gain)
+def silence(channel: Signature, kept: Array) -> Signature:
+    """The channels with only the antennas that are `kept` [n, antennas], at the same power."""
+    count, antennas = kept.shape
+    amplitude = channel.amplitude.reshape(count, antennas, -1)
+    strength = (amplitude**2).sum(axis=2)
+    ratio = strength.sum(axis=1) / jnp.maximum((strength * kept).sum(axis=1), 1e-12)
+    gain = kept * jnp.sqrt(ratio)[:, None]
+    return channel._replace(
+        taps=channel.taps * jnp.tile(gain, 2)[:, None],
+        amplitude=(amplitude * gain[..., None]).reshape(count, -1),
+    )
+
+
+def heard(channel: Signature) -> Array:
+    """Which antennas [n, antennas] hold anything."""
+    antennas = channel.taps.shape[-1] // 2
+    return channel.amplitude.reshape(
+        channel.taps.shape[0], antennas, channel.amplitude.shape[1] // antennas
+    ).any(axis=2)
+
+
+def lead(taps: int) -> int:
+    """How many of the taps come before the first arrival."""
+    return min(_LEAD, taps // 4)
 
 
 def amplitude_bins(antennas: int, subcarriers: int) -> int:

@@ -1,181 +1,224 @@
-"""The default method: soft supervised contrastive learning on several views of the channel."""
+"""The default method: soft supervised contrastive learning, for each station on its own."""
 
-import functools
-import math
-from typing import Any, NamedTuple, Self
+import logging
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from flax import nnx
-from jax import Array, random
+from jax import Array, lax, random
 
-from csi_jax.features import power, unit_power
+from csi_jax._text import counted
 from csi_jax.losses import soft_supcon_loss
-from csi_jax.methods.base import Batch, Labels, Method, ReadoutPlan
-from csi_jax.methods.fast import channel, start
-from csi_jax.methods.fast.encoder import FastEncoder, view
-from csi_jax.recipes import Fast
-from csi_jax.sampling import nearest_positives
+from csi_jax.methods.base import Batch, ReadoutPlan, Screened
+from csi_jax.methods.fast import channel, encoder, receiver, screen
+from csi_jax.methods.fast.contrastive import START_SAMPLES, Contrastive, Neighbourhoods, taps_needed
+from csi_jax.methods.fast.encoder import StationEncoder
+from csi_jax.methods.fast.start import Sampled, Start
+from csi_jax.methods.fast.views import view
 from csi_jax.survey import splits
 
-_VISITS, _MOST_STEPS = 80, 20_000
-_FEWEST_STEPS, _USUAL_STEPS = 250, 1000
-_DENSE_SURVEY = 10_000  # beyond this many positions, neighbourhoods stop shrinking
-_START_SAMPLES = 1024
-_FEWEST_TAPS = 12
-_RIDGE = 0.3  # where there are no held-out samples to choose one
-_TAP_POWER = 0.995  # the share of the power above the noise that the kept taps hold
+_log = logging.getLogger(__name__)
+_LEVELS = ("gain", "delay")  # of the recipe's views, those that the read-out uses, not the encoder
+_LEVELS_BESIDE, _LEVELS_AHEAD = 0.15, 1.2  # their weight, where no held-out samples choose it
+_DAMAGED = 0.3  # of the samples in a batch lose some antennas
+_MOST_DAMAGE = 0.5  # the highest chance that one of their antennas is lost
+_LARGE_ARRAY = 16  # antennas
+_BEAMS_PER_ANTENNA = 8
+# Weak, late paths tell apart streets that lie in the same direction. They come and go, so their
+# mean is far above their median; a receiver's own distortion in those taps is always there.
+_NEARLY_ALL_POWER, _SPORADIC = 0.9995, 5.0
+_SOFTENING = 2.0  # times the recipe's temperature; a smoother embedding suffers less from damage
 
 
-class _Neighbourhoods(NamedTuple):
-    channels: channel.Signature
-    position: Any
-    near: Any
-    radius: Any
+class FastMethod(Contrastive):
+    """Features and the encoder's values have an axis of stations, which share nothing."""
 
-
-class FastMethod(Method[Fast]):
-    """Each batch holds anchors and a near neighbour of each; all other samples are contrasts."""
+    SMALL_SURVEY = 100
 
     def scaled_to(self, csi: np.ndarray) -> Self:
-        most = min(self.recipe.taps, self.layout.subcarriers)
-        if most <= _FEWEST_TAPS:
-            return self.with_layout(taps=most)
-        profile = np.asarray(
-            _mean_profile(self, csi[:: math.ceil(len(csi) / 64)], most), np.float64
+        csi = csi / np.float32(self.layout.unit)
+        layout = receiver.with_limits(self.layout, csi)
+        if layout.unused_bins:
+            _log.info("No channel is on %s: ignored.", counted("subcarrier", layout.unused_bins))
+        if layout.unused_antennas:
+            antennas = counted("antenna", layout.unused_antennas)
+            _log.info("Nothing but zeros or noise is on %s: ignored.", antennas)
+        method = type(self)(self.recipe, layout)
+        screened = jax.jit(screen.screen, static_argnums=1)(
+            layout.by_station(csi[:: max(len(csi) // 64, 1)]), layout
         )
-        signal = np.cumsum(profile - profile.min())
-        needed = int(np.searchsorted(signal, _TAP_POWER * signal[-1])) + 1
-        return self.with_layout(taps=min(max(needed + -needed % 4, _FEWEST_TAPS), most))
+        channels = np.asarray(screened.csi).reshape(-1, *screened.csi.shape[2:])
+        profiles = self.profiles(channels)
+        taps, longer = taps_needed(profiles), taps_needed(profiles, _NEARLY_ALL_POWER)
+        late = profiles[:, taps:longer].sum(axis=1)
+        if late.mean() > _SPORADIC * np.median(late):
+            taps = longer
+        return method.with_layout(taps=taps)
 
     def features(self, csi: Array) -> channel.Signature:
-        taps, threshold = self.layout.taps, self.recipe.arrival_threshold
-        return channel.signature(self.ascending(csi), taps, threshold)
+        return self.observe(csi)[0]
 
-    def compact(self, features: channel.Signature) -> channel.Signature:
-        half = {name: getattr(features, name).astype(jnp.float16) for name in ("taps", "amplitude")}
-        return features._replace(**half)
+    def observe(self, csi: Array) -> tuple[channel.Signature, Screened]:
+        screened = screen.screen(self.layout.by_station(csi), self.layout)
+        flat = channel.signature(
+            lax.collapse(screened.csi, 0, 2), self.layout.taps, self.recipe.arrival_threshold
+        )
+        signature = _by_station(flat, len(self.layout.members))
+        return signature, screened._replace(delay=signature.delay)
 
-    def encoder(self, rngs: nnx.Rngs) -> FastEncoder:
+    def encoder(self, rngs: nnx.Rngs) -> StationEncoder:
         recipe, layout = self.recipe, self.layout
-        rank = self._rank()
+        stations, antennas = layout.members.shape
 
         def views() -> list[Array]:
-            blank = self.features(jnp.zeros((1, layout.antennas, layout.subcarriers), "complex64"))
-            beams, basis = (jnp.zeros((2, layout.antennas, n)) for n in (recipe.beams, rank))
-            return [view(name, blank, beams, basis) for name in layout.views]
+            blank = jnp.zeros((1, antennas, len(layout.band)), jnp.complex64)
+            channels = channel.signature(blank, layout.taps, recipe.arrival_threshold)
+            beams, basis = (jnp.zeros((2, antennas, n)) for n in (self._beams, self.rank))
+            return [view(name, channels, beams, basis) for name in layout.views]
 
-        return FastEncoder(
-            layout.views,
-            sum(part.size for part in jax.eval_shape(views)),
-            layout.antennas,
-            beams=recipe.beams,
-            rank=rank,
-            hidden_size=recipe.hidden_size,
-            embedding_size=recipe.embedding_size,
-            dtype=jnp.dtype(recipe.dtype),
-            rngs=rngs,
-        )
+        def one(key: Array) -> StationEncoder:
+            return StationEncoder(
+                layout.views,
+                sum(part.size for part in jax.eval_shape(views)),
+                antennas,
+                beams=self._beams,
+                rank=self.rank,
+                hidden_size=recipe.hidden_size,
+                embedding_size=recipe.embedding_size,
+                dtype=jnp.dtype(recipe.dtype),
+                rngs=nnx.Rngs(key),
+            )
 
-    def describe(self, encoder: FastEncoder, features: channel.Signature) -> Array:
-        features = jax.tree.map(lambda part: part.astype(jnp.float32), features)
-        return jnp.concatenate([encoder(features), encoder.detail(features)], axis=1)
+        return jax.vmap(one)(random.split(rngs.params(), stations))
 
-    def prepare(self, features: channel.Signature, labels: Labels) -> _Neighbourhoods:
-        position = labels.position
-        spots = len(np.unique(position, axis=0))
-        count = max(min(self.recipe.positives, spots // 8), 1)
-        near = nearest_positives(position, count, stride=math.ceil(spots / _DENSE_SURVEY))
-        radius = np.median(np.linalg.norm(position[near[:, -1]] - position, axis=1))
-        return _Neighbourhoods(
-            channels=features, position=position, near=near, radius=np.float32(radius)
-        )
+    def describe(self, stacked: StationEncoder, features: channel.Signature) -> Array:
+        z = encoder.embed(stacked, jax.tree.map(lambda part: part.astype(jnp.float32), features))
+        return lax.collapse(z, 1, 3) / z.shape[1] ** 0.5
 
-    def start(self, data: _Neighbourhoods, seed: int) -> tuple[Self, FastEncoder]:
-        rows = np.random.default_rng(seed).permutation(len(data.position))[:_START_SAMPLES]
-        near = data.near[rows, np.arange(len(rows)) % min(data.near.shape[1], 2)]
-        near = np.where(np.arange(len(rows)) % 4 < 2, near, _repeats(data.position, rows, near))
-        own, other = (
-            channel.Signature(*(part[at].astype(np.float32) for part in data.channels))
-            for at in (rows, near)
-        )
-        views, values = start.starting_values(self.recipe, self._rank(), own, other)
-        method = self.with_layout(views=views, positions=len(np.unique(data.position, axis=0)))
-        encoder = method.encoder(nnx.Rngs(seed))
-        for name, value in values.items():
-            getattr(encoder, name)[...] = value.astype(np.float32)
-        return method, encoder
-
-    def loss(self, encoder: FastEncoder, data: _Neighbourhoods, batch: Batch) -> Array:
+    def start(self, data: Neighbourhoods, seed: int) -> tuple[Self, StationEncoder]:
         recipe = self.recipe
+        names = self._candidates()
+        starts = [
+            Start(
+                names or ["amplitude"],
+                _sampled(data, station, seed),
+                beams=self._beams,
+                rank=self.rank,
+                weigh=recipe.weigh_views,
+            )
+            for station in range(len(self.layout.members))
+        ]
+        method = self
+        if not self.layout.views:
+            wanted = tuple(name for name in names if any(start.wants(name) for start in starts))
+            positions = len(np.unique(data.position, axis=0))
+            method = self.with_layout(
+                views=wanted or (*names, "amplitude")[:1],
+                positions=positions,
+                carries_over=any(start.carries_over for start in starts),
+            )
+        stacked = method.encoder(nnx.Rngs(seed))
+        values = [start.values(method.layout.views) for start in starts]
+        for name in values[0]:
+            getattr(stacked, name)[...] = np.stack([own[name] for own in values], dtype=np.float32)
+        stacked.present[...] = (self.layout.members >= 0).astype(np.float32)
+        if not names:  # only gain or delay may be used
+            stacked.weight[...] = np.zeros_like(stacked.weight[...])
+        return method, stacked
+
+    def loss(self, stacked: StationEncoder, data: Neighbourhoods, batch: Batch) -> Array:
+        recipe, (stations, antennas) = self.recipe, self.layout.members.shape
         keys = iter(random.split(batch.key, 5))
 
         def neighbour(rows: Array) -> Array:
             return data.near[rows, random.randint(next(keys), rows.shape, 0, data.near.shape[1])]
 
         def take(rows: Array) -> channel.Signature:
-            return channel.Signature(*(part[rows].astype(jnp.float32) for part in data.channels))
+            """With a row for each sample and station."""
+            parts = (lax.collapse(part[rows], 0, 2) for part in data.channels)
+            return channel.Signature(*(part.astype(jnp.float32) for part in parts))
 
         rows = batch.shard(jnp.concatenate([batch.anchors, neighbour(batch.anchors)]))
         channels, position = take(rows), data.position[rows]
+        kept = channel.heard(channels)
         if recipe.mixing > 0:
             other = neighbour(rows)
+            others = take(other)
             share = random.uniform(next(keys), rows.shape, maxval=recipe.mixing)
-            channels = channel.mix(next(keys), channels, take(other), share)
+            is_whole = (channel.heard(others) >= kept).all(axis=1)
+            channels = channel.mix(next(keys), channels, others, share.repeat(stations) * is_whole)
             position += share[:, None] * (data.position[other] - position)
-        if recipe.fading > 0 and self.layout.taps > 1:
-            channels = channel.fade(next(keys), channels, recipe.fading)
-        z = encoder(batch.shard(channels))
-        width = recipe.label_width * data.radius
-        return soft_supcon_loss(z, position, width, recipe.temperature, normalize=False)
+        if antennas > 1:
+            kept &= _survivors(next(keys), kept.shape)
+            channels = channel.silence(channels, kept)
+        z = encoder.embed(stacked, batch.shard(_by_station(channels, stations)))
 
-    def optimizer(self, steps_per_epoch: int, epochs: int) -> optax.GradientTransformation:
-        recipe, steps = self.recipe, steps_per_epoch * epochs
-        warmup = min(recipe.warmup_steps, steps // 10)
-        schedule = optax.warmup_cosine_decay_schedule(0, recipe.learning_rate, warmup, steps)
-        # Scaled so that a run of any length forgets the same share of its weights in all.
-        decay = recipe.weight_decay * _USUAL_STEPS / max(steps, _USUAL_STEPS // 2)
-        return optax.adamw(schedule, weight_decay=decay)
+        def one(own: Array, heard: Array) -> Array:
+            width, temperature = recipe.label_width * data.radius, _SOFTENING * recipe.temperature
+            return soft_supcon_loss(own, position, width, temperature, mask=heard, normalize=False)
+
+        return jax.vmap(one, in_axes=1)(z, kept.any(axis=1).reshape(-1, stations)).mean()
 
     def readout(self) -> ReadoutPlan:
-        recipe = self.recipe
-        form = "median" if recipe.readout == "kernel" else "inverse"
-        return ReadoutPlan(
-            form=form,
-            neighbours=recipe.neighbours,
-            size=recipe.embedding_size,
-            width=recipe.temperature,
-            ridge=_RIDGE,
+        levels = tuple(name for name in _LEVELS if name in self.recipe.views.split(","))
+        details = ("embedding", "channel") if self.layout.members.shape[1] > 1 else ("embedding",)
+        weight = _LEVELS_BESIDE if self.layout.carries_over else _LEVELS_AHEAD
+        signs = ("embedding", "channel", "span", "balance", "roughness")  # another gain is routine
+        return (
+            super()
+            .readout()
+            ._replace(details=details, levels=levels, level_weight=weight, signs=signs)
         )
 
-    def epochs(self, steps_per_epoch: int) -> int:
-        """Length follows the positions: more passes over a few spots' packets only memorise."""
-        spots = self.layout.positions
-        fewest = min(max(2 * spots, _FEWEST_STEPS), _USUAL_STEPS)
-        steps = min(max(_VISITS * spots // self.recipe.batch_size, fewest), _MOST_STEPS)
-        return self.recipe.epochs or math.ceil(steps / steps_per_epoch)
+    def _candidates(self) -> list[str]:
+        """The encoder's views that the recipe's stand for."""
+        asked = [
+            name for name in dict.fromkeys(self.recipe.views.split(",")) if name not in _LEVELS
+        ]
+        if self.layout.taps == 1:
+            return asked
+        is_large = (
+            self.layout.members.shape[1] >= _LARGE_ARRAY
+            and len(self.layout.band) >= screen.FEWEST_TONES
+        )
+        meaning = {"beams": ["beams", "profile"], "covariance": ["covariance", "echoes"]}
+        if is_large and "beams" in asked:  # its beams already see the strongest direction
+            meaning = {"beams": ["directions", "profile"], "covariance": ["reflections", "echoes"]}
+        return [name for word in asked for name in meaning.get(word, [word])]
 
-    def _rank(self) -> int:
-        """With few taps the covariance is nearly all there is, so it gets more directions."""
-        usual = 32 if self.layout.taps >= _FEWEST_TAPS else 64
-        return min(self.recipe.covariance_rank or usual, self.layout.antennas)
-
-    def ascending(self, csi: Array) -> Array:
-        """CSI with its subcarriers from the lowest frequency up."""
-        return jnp.fft.fftshift(csi, axes=-1) if self.layout.subcarrier_order == "fft" else csi
-
-
-def _repeats(position: np.ndarray, rows: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-    """For each row, another sample from the same position, where there is one."""
-    spot = splits.number(position)
-    last = np.zeros(spot.max() + 1, int)
-    np.maximum.at(last, spot, np.arange(len(spot)))
-    return np.where(last[spot[rows]] == rows, otherwise, last[spot[rows]])
+    @property
+    def _beams(self) -> int:
+        antennas = self.layout.members.shape[1]
+        return 1 if antennas == 1 else min(self.recipe.beams, _BEAMS_PER_ANTENNA * antennas)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _mean_profile(method: FastMethod, csi: Array, taps: int) -> Array:
-    csi = unit_power(method.ascending(csi))
-    return power(channel.aligned_taps(csi, taps, method.recipe.arrival_threshold)[0]).mean((0, 1))
+def _by_station(flat: channel.Signature, stations: int) -> channel.Signature:
+    return jax.tree.map(
+        lambda part: part.reshape(part.shape[0] // stations, stations, *part.shape[1:]), flat
+    )
+
+
+def _survivors(key: Array, shape: tuple[int, ...]) -> Array:
+    """Which antennas [n, antennas] a batch keeps: most samples keep all."""
+    per_sample, per_antenna = random.split(key)
+    damaged, chance = random.uniform(per_sample, (2, shape[0], 1))
+    return (damaged >= _DAMAGED) | (random.uniform(per_antenna, shape) >= _MOST_DAMAGE * chance)
+
+
+def _sampled(data: Neighbourhoods, station: int, seed: int) -> Sampled:
+    """As many samples for every station, from those that it hears along with their neighbour."""
+    count = len(data.position)
+    heard = data.channels.amplitude[:, station].any(axis=1)
+    near = data.near[np.arange(count), np.arange(count) % min(data.near.shape[1], 2)]
+    again = splits.mates(splits.number(data.position))
+    again = np.where((again != np.arange(count)) & heard[again], again, near)
+    usable = np.flatnonzero(heard & heard[near])
+    rows = np.random.default_rng(seed).permutation(usable if len(usable) else count)
+    rows = np.resize(rows, min(count, START_SAMPLES))
+
+    def take(at: np.ndarray) -> channel.Signature:
+        return channel.Signature(*(part[at, station].astype(np.float32) for part in data.channels))
+
+    return Sampled(own=take(rows), near=take(near[rows]), again=take(again[rows]))

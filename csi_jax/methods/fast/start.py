@@ -1,87 +1,109 @@
-"""Where the `fast` encoder starts: its beams, and which views it uses with what weight."""
+"""Where one station's encoder starts: its beams, and which views it uses with what weight."""
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from csi_jax.methods.fast import directions
 from csi_jax.methods.fast.channel import Signature
-from csi_jax.methods.fast.encoder import detail_size, view
-from csi_jax.recipes import Fast
+from csi_jax.methods.fast.views import view
 
-_WEAK_VIEW = 0.2  # of the best view's likeness
+# A view is left out below this share of the best view's likeness. Amplitude and echoes hold the
+# fine pattern of fading, which a network memorises at any weight unless it carries over well.
+_WEAKEST, _WEAKEST_FINE, _FINE = 0.2, 0.5, ("amplitude", "echoes")
+_SOME_LIKENESS = 0.2
+_LEAST_LIKENESS = 0.02
+_CONSTANT = 1e-8  # a variance
 _view = jax.jit(view, static_argnums=0)
 
 
-def starting_values(
-    recipe: Fast, rank: int, own: Signature, near: Signature
-) -> tuple[tuple[str, ...], dict[str, np.ndarray]]:
-    """The views worth using and the encoder's data-dependent values.
+class Sampled(NamedTuple):
+    """Some training samples, and for each one from the next position and one from the same."""
 
-    `own` holds some training samples, and `near` a sample from the same or the next position. A
-    view that differs between neighbours as much as between strangers (phases from a card that
-    does not keep them, say) can only be memorised, so it is weighted down or left out.
+    own: Signature
+    near: Signature
+    again: Signature
+
+
+class _Likeness(NamedTuple):
+    """A view's correlation between two sets of samples."""
+
+    whole: float
+    each: np.ndarray  # of its numbers
+
+
+class _Statistics(NamedTuple):
+    centre: np.ndarray
+    spread: float
+    near: _Likeness
+    again: _Likeness
+
+
+class Start:
+    """What one station's samples say about each view.
+
+    A view that differs between neighbours as much as between strangers (phases from a card that
+    does not keep them, say) can only be memorised, so it is weighted down or left out. So are the
+    numbers within a view that carry over less than the rest, such as taps of noise. Where no view
+    carries over to the next position, those that recognise a return to the same one are kept.
     """
-    real, imag = np.split(np.asarray(own.taps), 2, axis=-1)
-    taps = real + 1j * imag
-    beams, basis = _far_apart(taps, recipe.beams), _principal(taps, rank)
-    centre, spread, likeness = {}, {}, {}
-    for name in dict.fromkeys(recipe.views.split(",")):
-        a, b = (np.asarray(_view(name, part, beams, basis), np.float64) for part in (own, near))
-        centre[name] = a.mean(axis=0)
-        variance = a.var(axis=0).mean()
-        varies = variance > 1e-8
-        spread[name] = variance**0.5 if varies else 1.0
-        agreement = ((a - centre[name]) * (b - b.mean(axis=0))).mean() / spread[name] ** 2
-        likeness[name] = (max(agreement, 0.05) if recipe.weigh_views else 1.0) if varies else 1e-3
-    # A view of one or two numbers may be very alike and still say too little to replace the rest.
-    best = max([likeness[name] for name in likeness if len(centre[name]) > 2] or [0.05])
-    best = max(best, max(likeness.values()) / 20)
-    views = tuple(name for name in likeness if likeness[name] >= _WEAK_VIEW * best)
-    sizes = np.array([len(centre[name]) for name in views])
-    weight = (
-        np.array([min(likeness[name] / best, 1) for name in views]) * (sizes.max() / sizes) ** 0.25
-    )
-    return views, {
-        "beams": beams,
-        "basis": basis,
-        "sketch": _sketch(np.asarray(_view("covariance", own, beams, basis)), detail_size(rank)),
-        "centre": np.concatenate([centre[name] for name in views]),
-        "spread": np.repeat([spread[name] for name in views], sizes),
-        "weight": np.repeat(weight, sizes),
-    }
 
+    def __init__(
+        self, names: list[str], sampled: Sampled, *, beams: int, rank: int, weigh: bool
+    ) -> None:
+        real, imag = np.split(sampled.own.taps, 2, axis=-1)
+        self._beams = directions.far_apart(real + 1j * imag, beams)
+        self._basis = directions.principal(real + 1j * imag, rank)
+        self._views = {name: self._statistics(name, sampled) for name in names}
+        likeness = {name: found.near for name, found in self._views.items()}
+        self.carries_over = max(whole for whole, _ in likeness.values()) >= _SOME_LIKENESS
+        if not self.carries_over:
+            likeness = {name: found.again for name, found in self._views.items()}
+        best = max(*(whole for whole, _ in likeness.values()), _LEAST_LIKENESS)
+        # The profile is smooth, but too few numbers to stand in for a fine view.
+        rivals = [found.whole for name, found in likeness.items() if name != "profile"]
+        weakest_fine = _WEAKEST_FINE * max(rivals) if self.carries_over else 0
+        self._weights = {}
+        for name, (whole, each) in likeness.items():
+            if not weigh:
+                self._weights[name] = np.full(len(each), float(whole > 0))
+            elif whole < max(_WEAKEST * best, weakest_fine if name in _FINE else 0):
+                self._weights[name] = np.zeros(len(each))
+            elif whole <= _LEAST_LIKENESS:  # nothing is known, so nothing is ruled out
+                self._weights[name] = np.full(len(each), whole / best)
+            else:
+                self._weights[name] = whole / best * np.clip(each / whole, 0, 1) ** 2
 
-def _far_apart(taps: np.ndarray, count: int) -> np.ndarray:
-    """Beams towards the strongest taps of samples that resemble each other least.
+    def wants(self, name: str) -> bool:
+        """Whether this station has a use for the view."""
+        return bool(self._weights[name].any())
 
-    If there are few antennas, each also gets a beam to itself, which needs no steady phase.
-    """
-    strongest = taps[np.arange(len(taps)), (abs(taps) ** 2).sum(axis=2).argmax(axis=1)]
-    strongest /= np.maximum(np.linalg.norm(strongest, axis=1, keepdims=True), 1e-12)
-    antennas, closest = taps.shape[-1], np.zeros(len(taps))
-    chosen = list(np.eye(antennas)) if 2 * antennas <= count else []
-    while len(chosen) < count:
-        chosen.append(strongest[closest.round(3).argmin()].conj())
-        closest = np.maximum(closest, abs(strongest @ chosen[-1]))
-    return _as_pair(np.stack(chosen, axis=1))
+    def values(self, views: tuple[str, ...]) -> dict[str, np.ndarray]:
+        """The encoder's data-dependent values, when it has these views."""
+        sizes = {name: len(self._weights[name]) for name in views}
+        largest = max((sizes[name] for name in views if self.wants(name)), default=1)
+        # A small view would otherwise be drowned by a large one.
+        weights = [self._weights[name] * (largest / sizes[name]) ** 0.25 for name in views]
+        return {
+            "beams": self._beams,
+            "basis": self._basis,
+            "centre": np.concatenate([self._views[name].centre for name in views]),
+            "spread": np.repeat([self._views[name].spread for name in views], list(sizes.values())),
+            "weight": np.concatenate(weights),
+        }
 
+    def _statistics(self, name: str, sampled: Sampled) -> _Statistics:
+        own, near, again = (
+            np.asarray(_view(name, part, self._beams, self._basis), np.float64) for part in sampled
+        )
+        centre, variances = own.mean(axis=0), own.var(axis=0)
+        varies = variances.mean() > _CONSTANT
 
-def _principal(taps: np.ndarray, rank: int) -> np.ndarray:
-    """The antennas themselves or, if there are more than `rank`, their strongest directions."""
-    antennas = taps.shape[-1]
-    if antennas <= rank:
-        return _as_pair(np.eye(antennas))
-    flat = taps.reshape(-1, antennas)
-    vectors = np.linalg.eigh((flat.conj().T @ flat).astype(np.complex128))[1][:, : -rank - 1 : -1]
-    return _as_pair(vectors * np.exp(-1j * np.angle(vectors.sum(axis=0))))
+        def likeness(other: np.ndarray) -> _Likeness:
+            shared = ((own - centre) * (other - other.mean(axis=0))).mean(axis=0)
+            whole = max(shared.mean() / variances.mean(), _LEAST_LIKENESS) if varies else 0.0
+            return _Likeness(float(whole), shared / np.maximum(variances, _CONSTANT))
 
-
-def _sketch(values: np.ndarray, size: int) -> np.ndarray:
-    """Orthonormal directions [d, size] that lean towards those in which the values vary most."""
-    centred = np.float64(values - values.mean(axis=0))
-    guess = np.random.default_rng(0).normal(size=(values.shape[1], size))
-    leaning = centred.T @ (centred @ guess)
-    return np.linalg.qr(leaning + 1e-3 * (leaning.std() + 1e-30) * guess)[0]
-
-
-def _as_pair(matrix: np.ndarray) -> np.ndarray:
-    return np.stack([matrix.real, matrix.imag]).astype(np.float32)
+        spread = float(variances.mean()) ** 0.5 if varies else 1.0
+        return _Statistics(centre=centre, spread=spread, near=likeness(near), again=likeness(again))

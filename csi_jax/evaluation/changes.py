@@ -1,0 +1,68 @@
+"""What can happen to a receiver after its survey. Each change is the same for all samples."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from csi_jax.methods.layout import Layout
+
+_GAINS_DB, _SNRS_DB = (10, -20), (10, 0)
+_LATE = 1 / 8  # of the symbol
+_NOISY_DB, _JAMMED_DB = 20, 30  # over the sample's mean power
+_GAIN_SPREAD_DB = 3
+
+
+def changed(csi: np.ndarray, layout: Layout, seed: int) -> Iterator[tuple[str, np.ndarray]]:
+    """Each change that this receiver can have, with the CSI after it. The first is none."""
+    rng = np.random.default_rng(seed)
+    level = np.sqrt((abs(csi).astype(np.float64) ** 2).mean(axis=(1, 2), keepdims=True))
+    noise = rng.standard_normal((*csi.shape, 2), np.float32).view(np.complex64)[..., 0]
+    noise *= (level * 0.5**0.5).astype(np.float32)
+    antennas = rng.permutation(layout.members[layout.members >= 0])
+    has_band, is_complex = len(layout.band) > 1, bool(csi.imag.any())
+
+    def on_antennas(numbers: np.ndarray) -> np.ndarray:
+        return np.isin(np.arange(layout.antennas), numbers)[:, None]
+
+    def on_bins(numbers: np.ndarray) -> np.ndarray:
+        return np.isin(np.arange(layout.subcarriers), numbers)
+
+    def measured(values: np.ndarray) -> np.ndarray:
+        """A receiver that reports amplitudes goes on doing so."""
+        return (values if is_complex else abs(values)).astype(np.complex64)
+
+    yield "unchanged", csi
+    for gain in _GAINS_DB:
+        yield f"gain {gain:+d} dB", measured(csi * _ratio(gain))
+    if has_band and is_complex:
+        yield "timing moved", measured(csi * np.exp(-2j * np.pi * _LATE * layout.frequency))
+    if len(antennas) > 1:
+        dead = antennas[: max(len(antennas) // 8, 1)]
+        yield f"{len(dead)} of {len(antennas)} antennas dead", csi * ~on_antennas(dead)
+        yield (
+            "one antenna is noise",
+            measured(np.where(on_antennas(antennas[:1]), _ratio(_NOISY_DB) * noise, csi)),
+        )
+    for name, members in zip(layout.station_names, layout.members, strict=False):
+        yield f"station {name} silent", csi * ~on_antennas(members)
+    if has_band:
+        width = max(len(layout.band) // 10, 1)
+        first = rng.integers(len(layout.band) - width + 1)
+        yield "a tenth of the band lost", csi * ~on_bins(layout.band[first : first + width])
+        jammed = on_bins(rng.choice(np.setdiff1d(layout.band, layout.unused_bins), 1))
+        yield "one subcarrier jammed", measured(csi + _ratio(_JAMMED_DB) * noise * jammed)
+    for snr in _SNRS_DB:
+        yield f"noise added, at {snr} dB SNR", measured(csi + noise / _ratio(snr))
+    if len(antennas) > 1:
+        gains = 10 ** (rng.normal(0, _GAIN_SPREAD_DB, (layout.antennas, 1)) / 20)
+        yield "antennas' gains moved", measured(csi * gains)
+        if is_complex:
+            phases = np.exp(2j * np.pi * rng.random((layout.antennas, 1)))
+            yield "antennas' phases redrawn", measured(csi * phases)
+    if is_complex:
+        yield "I and Q swapped", measured(1j * csi.conj())
+    yield "nothing but noise", measured(noise)
+
+
+def _ratio(decibels: float) -> np.float32:
+    return np.float32(10 ** (decibels / 20))

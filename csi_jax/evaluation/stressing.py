@@ -1,0 +1,157 @@
+"""A model under changes and faults of its receiver: `stress`, and its results."""
+
+import csv
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from csi_jax import _files, metrics
+from csi_jax.errors import InputError, naming
+from csi_jax.evaluation import changes
+from csi_jax.evaluation.text import aligned, metres
+from csi_jax.evaluation.trial import UNNAMED
+from csi_jax.model import cmd
+from csi_jax.model.locator import Locator
+from csi_jax.positioner.positioner import Positioner, locator_of
+from csi_jax.survey import lazy, splits, stream
+from csi_jax.survey.survey import Survey
+from csi_jax.training.workdir import open_workdir
+
+_MOST_SAMPLES, _MOST_BYTES = 2048, 1 << 27
+_HEADER = ["change", "mean", "vs unchanged", "CMD", "inside radius90", "unfamiliar", "misled"]
+_MISLED = "Misled samples are called familiar, yet lie outside radius90."
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Source:
+    """What a report says of its origin."""
+
+    name: str
+    note: str
+    command: str
+    config: dict[str, Any]
+
+
+class StressResults:
+    """A row for each change. Get one from `stress`. It shows its table, like `Results`."""
+
+    def __init__(self, scores: dict[str, dict[str, Any]], source: _Source) -> None:
+        self._scores, self._source = scores, source
+
+    def __repr__(self) -> str:
+        return f"{aligned(self._table())}\n{self._source.note}"
+
+    def _repr_html_(self) -> str:
+        from csi_jax.evaluation import page  # matplotlib is slow to import
+
+        return page.table(self._table(), self._source.note)
+
+    @property
+    def scores(self) -> dict[str, dict[str, Any]]:
+        """By change: `mean_error`, `cmd_error`, `coverage90`, `unfamiliar` and `misled`.
+
+        The last three are shares. None stands for a radius or for CMD, if the model has none.
+        """
+        return {change: dict(score) for change, score in self._scores.items()}
+
+    def save(self, folder: _files.PathLike) -> Path:
+        """Write `stress.csv`, `metrics.json`, a figure and `report.html`, and give its path."""
+        from csi_jax.evaluation import figures, page
+
+        source = self._source
+        with open_workdir(folder, **source.config) as workdir:
+            workdir.record()
+            _files.write_json(workdir.path / "metrics.json", self._scores)
+            with (
+                _files.whole(workdir.path / "stress.csv") as draft,
+                draft.open("w", newline="", encoding="utf-8") as file,
+            ):
+                writer = csv.writer(file, lineterminator="\n")
+                writer.writerow(["change", *self._scores["unchanged"]])
+                writer.writerows([name, *score.values()] for name, score in self._scores.items())
+            drawn = figures.under_changes(self._scores)
+            figures.save(drawn.figure, workdir.path / "figures" / drawn.name)
+            body = [self._repr_html_(), page.figure(drawn, workdir.path / "figures")]
+            text = page.document(f"Stress test on {source.name}", body, source.command)
+            _files.write_text(workdir.path / "report.html", text)
+        return workdir.path / "report.html"
+
+    def _table(self) -> list[list[str]]:
+        rows, unchanged = [_HEADER], self._scores["unchanged"]["mean_error"]
+        for change, score in self._scores.items():
+            error, baseline = score["mean_error"], score["cmd_error"]
+            shares = (score[key] for key in ("coverage90", "unfamiliar", "misled"))
+            rows.append(
+                [
+                    change,
+                    "-" if error is None else metres(error),
+                    f"{error / unchanged:.2f}" if error is not None and unchanged else "-",
+                    "-" if baseline is None else metres(baseline),
+                    *("-" if share is None else f"{share:.0%}" for share in shares),
+                ]
+            )
+        return rows
+
+
+def stress(
+    model: Positioner, survey: Survey, *, seed: int = 0, command: str | None = None
+) -> StressResults:
+    """Test a model under simulated changes and faults of its receiver, beside CMD.
+
+    Args:
+      model: from `fit` or `Positioner.load`.
+      survey: samples with positions that the model was not trained on. Of a large one, up to 2048
+        samples or 128 MB are used, evenly spread.
+      seed: picks the antennas, the subcarriers and the noise.
+      command: what the report shows under "To reproduce".
+    """
+    locator = locator_of(model)
+    fitted = locator.fitted
+    with naming(survey.provenance.name):
+        truth = fitted.truth(survey) - fitted.origin
+        most = min(_MOST_SAMPLES, lazy.samples_in(_MOST_BYTES, survey.csi.shape))
+        rows = splits.thinned(np.flatnonzero(np.isfinite(truth).all(axis=1)), most)
+        usable = np.zeros(0, bool)
+        if len(rows):
+            csi, usable = stream.clean(np.concatenate(list(locator.chunks(survey[rows]))))
+        if not usable.any():
+            raise InputError("no test sample has both usable CSI and a position")
+        scores = {
+            name: _score(locator, changed, truth[rows[usable]])
+            for name, changed in changes.changed(csi[usable], fitted.method.layout, seed)
+        }
+    note = f"{usable.sum()} test samples; the changes are simulated. {_MISLED}"
+    config = {"model": fitted.identity, "data": stream.fingerprint(survey[rows]), "seed": int(seed)}
+    source = _Source(
+        name=survey.provenance.name or UNNAMED,
+        note=f"{note} {survey.provenance.credit}".strip(),
+        command=command or f"csi_jax.stress(model, survey, seed={seed})",
+        config={"command": "stress", **config},
+    )
+    return StressResults(scores, source)
+
+
+def _score(locator: Locator, csi: np.ndarray, truth: np.ndarray) -> dict[str, float | None]:
+    """Over the samples that the change leaves anything of."""
+    fitted, found = locator.fitted, locator.run(csi)
+    error = metrics.errors(found.position, truth)
+    baseline = cmd.locate(fitted, Survey(csi))
+    cmd_error = (
+        error * np.nan
+        if baseline is None
+        else metrics.errors(baseline.position - fitted.origin, truth)
+    )
+    inside = np.where(np.isfinite(found.radius), error <= found.radius, np.nan)
+    columns = {
+        "mean_error": error,
+        "cmd_error": cmd_error,
+        "coverage90": inside,
+        "unfamiliar": np.where(np.isfinite(error), ~found.familiar, np.nan),
+        "misled": found.familiar * (1 - inside),
+    }
+    return {
+        name: float(np.nanmean(column)) if np.isfinite(column).any() else None
+        for name, column in columns.items()
+    }

@@ -1,0 +1,1 @@
+"""Fitting the read-out, its radius and its familiarity on samples that the encoder never saw."""

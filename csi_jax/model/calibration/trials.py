@@ -1,0 +1,146 @@
+"""Trying a read-out on held-out samples."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from csi_jax._batching import in_batches
+from csi_jax.metrics import errors
+from csi_jax.model import radius, search
+from csi_jax.model.evidence import Evidence
+from csi_jax.model.index import Index, Samples
+from csi_jax.model.readout import KERNEL_FORMS, Found, Levels, Readout, estimate
+
+_FAR = 1e3  # an embedding that is no one's neighbour
+_ROWS = 128
+
+
+class Queries(NamedTuple):
+    """Samples with their true positions."""
+
+    samples: Samples
+    truth: np.ndarray
+
+
+class Trial(NamedTuple):
+    """Each check's index, with queries to locate in it."""
+
+    indexes: list[Index]
+    queries: list[Queries]
+
+    @property
+    def truth(self) -> np.ndarray:
+        return np.concatenate([part.truth for part in self.queries])
+
+    def signs(self, found: Found) -> np.ndarray:
+        """The signs of unfamiliarity, from what `search` found."""
+        parts, start = [], 0
+        for index, (samples, truth) in zip(self.indexes, self.queries, strict=True):
+            own = slice(start, start + len(truth))
+            given = samples.evidence, found.closest[own], found.rows[own]
+            parts.append(in_batches(functools.partial(_signs, index), given, _ROWS))
+            start = own.stop
+        return np.concatenate(parts, dtype=np.float64)
+
+    def search(self, readout: Readout) -> Found:
+        """The neighbours of all queries."""
+        # Only what the search depends on is left, so that it is compiled once.
+        static = dataclasses.replace(
+            readout,
+            form=KERNEL_FORMS[0] if readout.form in KERNEL_FORMS else readout.form,
+            width=0.0,
+            ridge=0.0,
+            levels=None,
+            radius=None,
+            familiarity=None,
+        )
+        parts = [
+            in_batches(functools.partial(_find, static, readout.levels, index), part.samples, _ROWS)
+            for index, part in zip(self.indexes, self.queries, strict=True)
+        ]
+        return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+
+
+Weighted = list[tuple[float, Trial]]  # with the weight of each in the cost
+
+
+class Outcome(NamedTuple):
+    """How a read-out fared on each query of a trial."""
+
+    error: np.ndarray
+    doubt: np.ndarray
+    trouble: np.ndarray
+    signs: np.ndarray
+
+    @classmethod
+    def of(cls, readout: Readout, trial: Trial) -> "Outcome":
+        found = trial.search(readout)
+        position = _located(readout, found)
+        doubt = in_batches(
+            lambda part: _doubt(*part), (found.distance, found.positions, position), _ROWS
+        )
+        return cls(
+            error=errors(position, trial.truth),
+            doubt=doubt.astype(np.float64),
+            trouble=np.column_stack([found.damage, found.doubted]),
+            signs=trial.signs(found),
+        )
+
+
+def best_kernel(
+    readout: Readout,
+    kernels: tuple[tuple[str, float, float], ...],
+    trials: Weighted,
+) -> tuple[float, Readout]:
+    """The least cost, and the read-out that has it."""
+    searched = [(weight, trial.search(readout), trial.truth) for weight, trial in trials]
+    choices = []
+    for form, width, ridge in kernels:
+        choice = dataclasses.replace(readout, form=form, width=width, ridge=ridge)
+        costs = (
+            weight * errors(_located(choice, found), truth).mean()
+            for weight, found, truth in searched
+        )
+        choices.append((float(sum(costs)), choice))
+    return min(choices, key=lambda choice: choice[0])
+
+
+def equally_long(indexes: list[Index]) -> list[Index]:
+    """Padded with points that are never near, so that one compilation serves them all."""
+    longest = max(len(index.positions) for index in indexes)
+    padded = []
+    for index in indexes:
+        spare = longest - len(index.positions)
+        filler = jax.tree.map(lambda part, spare=spare: part[:1].repeat(spare, axis=0), index)
+        padded.append(index.join(filler._replace(embeddings=filler.embeddings + _FAR)))
+    return jax.device_put(padded)
+
+
+def _located(readout: Readout, found: Found) -> np.ndarray:
+    shape = Readout(form=readout.form, neighbours=readout.neighbours, size=readout.size)
+    return in_batches(
+        functools.partial(_estimate, shape, readout.width, readout.ridge), found, _ROWS
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _find(shape: Readout, levels: Levels | None, index: Index, queries: Samples) -> Found:
+    """One compilation serves every weight of the levels."""
+    return search.find(dataclasses.replace(shape, levels=levels), index, queries)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _estimate(shape: Readout, width: float, ridge: float, found: Found) -> jax.Array:
+    """One compilation serves every width and ridge."""
+    return estimate(dataclasses.replace(shape, width=width, ridge=ridge), found)
+
+
+@jax.jit
+def _signs(index: Index, given: tuple[Evidence, jax.Array, jax.Array]) -> jax.Array:
+    return search.signs(index, *given)
+
+
+_doubt = jax.jit(radius.doubt)

@@ -1,0 +1,15 @@
+"""Small linear systems, solved by hand: an exported model should not depend on any LAPACK."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def solve(matrix: Array, sides: Array) -> Array:
+    """x [k, m] such that matrix x = sides, for a positive definite matrix [k, k]."""
+
+    def eliminate(at: Array, system: Array) -> Array:
+        row = system[at] / system[at, at]
+        return (system - system[:, at, None] * row).at[at].set(row)
+
+    count = len(matrix)
+    return lax.fori_loop(0, count, eliminate, jnp.column_stack([matrix, sides]))[:, count:]

@@ -1,0 +1,116 @@
+"""Which samples were taken at the same place, and which are near-copies of each other."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from csi_jax.survey import lazy, splits
+
+_FEWEST_SPOTS = 4
+_MOST_JITTER = 0.12  # a cluster's radius, over the usual distance to the next cluster
+_PAIRS = 128  # of samples whose CSI is compared
+_COPY_REACH = 0.01  # of the survey's radius
+# Differences between amplitudes, over those between strangers:
+_COPY, _SAME = 0.6, 0.3
+_FOLLOWS = 0.85  # the nearest sample's difference, over that of any other in the cluster
+
+
+def without_jitter(position: np.ndarray, csi: lazy.Csi) -> np.ndarray:
+    """Positions [n, d] with those that differ only by jitter replaced by their mean.
+
+    Jitter makes tight clusters, far apart. Small sites far apart do so too, but there the CSI
+    changes with the coordinates.
+    """
+    rows = np.flatnonzero(np.isfinite(position).all(axis=1))
+    points, point_of = np.unique(position[rows, :2], axis=0, return_inverse=True)
+    cluster = _tight_clusters(points)
+    if cluster is None or _csi_follows(csi, rows, position[rows, :2], cluster[point_of]):
+        return position
+    spot, merged = cluster[point_of], position.copy()
+    merged[rows] = _means(position[rows], spot)[spot]
+    return merged
+
+
+def has_near_copies(
+    csi: lazy.Csi, position: np.ndarray, others_csi: lazy.Csi, others_position: np.ndarray
+) -> bool:
+    """Whether most samples have all but a twin among the others, in both place and CSI."""
+    rows, others = (np.flatnonzero(np.isfinite(p).all(axis=1)) for p in (position, others_position))
+    if len(rows) == 0 or len(others) < 2:
+        return False
+    rng = np.random.default_rng(0)
+    rows, places = rng.permutation(rows)[:_PAIRS], others_position[others]
+    gap, closest = KDTree(places).query(position[rows], k=2)
+    radius = np.sqrt(places.var(axis=0).sum())
+    if np.median(gap[:, 0]) > _COPY_REACH * radius:
+        return False
+    own = _amplitudes(csi, rows)
+    twin = np.minimum(*(_difference(own, others_csi, others[at]) for at in closest.T))
+    stranger = _difference(own, others_csi, rng.choice(others, len(rows)))
+    return bool(np.median(twin) < _COPY * np.median(stranger))
+
+
+def _tight_clusters(points: np.ndarray) -> np.ndarray | None:
+    """Each distinct point's cluster, if they fall into many, far smaller than their gaps."""
+    if len(points) < 2 * _FEWEST_SPOTS:
+        return None
+    some = points[:: max(len(points) // 4096, 1)]
+    reach = 2 * np.median(KDTree(points).query(some, k=[2])[0])
+    cluster = _connected(points, reach)
+    while cluster.max() + 1 >= _FEWEST_SPOTS:
+        wider = _connected(points, 2 * reach)
+        is_settled = wider.max() >= 0.9 * cluster.max()
+        if is_settled and _are_tight(points, cluster):
+            return wider if _are_tight(points, wider) else cluster  # with its strays
+        cluster, reach = wider, 2 * reach
+    return None
+
+
+def _are_tight(points: np.ndarray, cluster: np.ndarray) -> bool:
+    centres, sizes = _means(points, cluster), np.bincount(cluster)
+    squares = ((points - centres[cluster]) ** 2).sum(axis=1)
+    radius = np.sqrt(np.bincount(cluster, squares) / sizes)
+    gap = np.median(KDTree(centres).query(centres, k=[2])[0])
+    most_are_merged = len(centres) <= 0.75 * len(points)
+    typical = np.median(radius[sizes > 1]) if most_are_merged else np.inf
+    return bool(typical <= _MOST_JITTER * gap and radius.max() <= 2 * _MOST_JITTER * gap)
+
+
+def _connected(points: np.ndarray, reach: float) -> np.ndarray:
+    """Clusters of touching cells on a grid, so that the cost does not grow with their density."""
+    cell = np.floor((points - points.min(axis=0)) / reach)
+    cells, cell_of = np.unique(cell[:, 0] + 1j * cell[:, 1], return_inverse=True)
+    pairs = KDTree(np.c_[cells.real, cells.imag]).query_pairs(1.5, output_type="ndarray")
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(cells), len(cells)))
+    return connected_components(graph, directed=False)[1][cell_of]
+
+
+def _csi_follows(csi: lazy.Csi, rows: np.ndarray, position: np.ndarray, spot: np.ndarray) -> bool:
+    """Whether the CSI within the clusters differs much, and least between the closest samples."""
+    rng = np.random.default_rng(0)
+    picked = rng.permutation(np.flatnonzero(np.bincount(spot)[spot] > 1))[:_PAIRS]
+    two = KDTree(position).query(position[picked], k=2)[1]
+    closest = np.where(two[:, 0] == picked, two[:, 1], two[:, 0])
+    own = _amplitudes(csi, rows[picked])
+    near, within, between = (
+        np.mean(_difference(own, csi, rows[others]))
+        for others in (closest, splits.mates(spot)[picked], rng.permutation(picked))
+    )
+    return bool(near < _FOLLOWS * within and within > _SAME * between)
+
+
+def _amplitudes(csi: lazy.Csi, rows: np.ndarray) -> np.ndarray:
+    """As unit vectors, which neither phase, timing nor gain changes."""
+    amplitude = abs(csi[rows]).reshape(len(rows), -1).astype(np.float64)
+    amplitude[~np.isfinite(amplitude)] = 0
+    return amplitude / (np.linalg.norm(amplitude, axis=1, keepdims=True) + 1e-300)
+
+
+def _difference(amplitudes: np.ndarray, csi: lazy.Csi, rows: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(amplitudes - _amplitudes(csi, rows), axis=1)
+
+
+def _means(values: np.ndarray, number: np.ndarray) -> np.ndarray:
+    totals = np.stack([np.bincount(number, column) for column in values.T], axis=1)
+    return totals / np.bincount(number)[:, None]

@@ -1,0 +1,156 @@
+"""Which samples are kept from the encoder, so that errors on them are like those to come."""
+
+import logging
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from csi_jax.survey import splits, spots
+from csi_jax.survey.survey import Survey
+
+_log = logging.getLogger(__name__)
+_FEWEST, _WANTED, _MOST = 9, 50, 1000  # held-out positions; nine are the least for 90%
+_FEWEST_TO_HOLD_OUT = 2 * _FEWEST
+_FEWEST_POSITIONS = 6
+_FOLDS, _FOLDS_OF_GROUPS = 5, 3
+_STRETCHES, _SHORTEST_STRETCH = 200, 8  # of consecutive samples, in a survey recorded on the move
+_IN_ORDER = (
+    10  # then a step to the next row is within this many times the nearest sample's distance
+)
+
+
+class Fold(NamedTuple):
+    """Samples [n] to train an encoder on, and the number of the draw that each other one is in."""
+
+    known: np.ndarray
+    draws: np.ndarray
+
+
+class Plan(NamedTuple):
+    """The model's encoder gets `trained`. A fold that knows other samples needs its own."""
+
+    trained: np.ndarray
+    folds: list[Fold]
+    unseen: bool = True  # False if the one fold's samples are trained on all the same
+
+
+def plan(survey: Survey, position: np.ndarray, fraction: float, seed: int, small: int) -> Plan:
+    """For a survey of usable samples. With up to `small` positions, each is held out in turn."""
+    spot, everything = splits.number(position[:, :2]), np.ones(len(position), bool)
+    count, split = spot.max() + 1, survey.provenance.split
+    if fraction == 0 or count < _FEWEST_POSITIONS:
+        return _without_radius(position, fraction, seed)
+    split = _possible(split, survey.group)
+    if count <= small:
+        if (
+            split == "random"
+            and count < _FEWEST_TO_HOLD_OUT
+            and not survey.provenance.tested
+            and _are_revisited(spot, survey.group)
+        ):
+            _log.info(
+                "radius90 is calibrated for returns to these %d positions, as in another group.",
+                count,
+            )
+            split = "group"
+        return Plan(everything, _in_turn(position, survey.group, seed, split))
+    held = _held_out(position, survey.group, fraction, seed, split)
+    if split == "random":
+        kept, others = survey[np.flatnonzero(held)[:512]], survey[~held]
+        if spots.has_near_copies(kept.csi, position[held][:512], others.csi, position[~held]):
+            _log.info("Samples have near-copies, so radius90 is calibrated on whole stretches.")
+            held = _stretches(position, held.mean(), seed)
+    return Plan(~held, [Fold(~held, spot)])
+
+
+def plan_of_format_2(survey: Survey, position: np.ndarray, fraction: float, seed: int) -> Plan:
+    """What a checkpoint of format 1 or 2 was trained on."""
+    spot = splits.number(position[:, :2])
+    if fraction == 0 or spot.max() + 1 < _FEWEST_TO_HOLD_OUT:
+        return _without_radius(position, fraction, seed)
+    split = _possible(survey.provenance.split, survey.group)
+    held = _held_out(position, survey.group, fraction, seed, split)
+    return Plan(~held, [Fold(~held, spot)])
+
+
+def _without_radius(position: np.ndarray, fraction: float, seed: int) -> Plan:
+    spot = splits.number(position[:, :2])
+    if fraction:
+        _log.warning("%d positions are too few to calibrate radius90; it is empty.", spot.max() + 1)
+    held = splits.held_out(position, None, 0.2, seed, "random") if spot.max() else spot < 0
+    return Plan(np.ones(len(spot), bool), [Fold(~held, spot)], unseen=False)
+
+
+def _possible(split: str, group: np.ndarray | None) -> str:
+    if split == "group" and group is not None and len(np.unique(group)) < 2:
+        _log.warning("Training has one group, so radius90 is calibrated on blocks of it.")
+        return "block"
+    return split
+
+
+def _held_out(
+    position: np.ndarray, group: np.ndarray | None, fraction: float, seed: int, split: str
+) -> np.ndarray:
+    """A mask [n], split as a test would be."""
+    count = splits.number(position[:, :2]).max() + 1
+    wanted = max(fraction * count, min(_WANTED, 2 * fraction * count), _FEWEST + 1)
+    if split == "random":
+        wanted = min(wanted, _MOST)
+    held = splits.held_out(position, group, min(wanted / count, 0.5), seed + 1, split)
+    return held if held.mean() <= 0.5 else ~held  # one large group can be most of the survey
+
+
+def _stretches(position: np.ndarray, fraction: float, seed: int) -> np.ndarray:
+    """Runs of consecutive samples; or areas, if the rows are not in the order of a path."""
+    step = np.median(np.linalg.norm(np.diff(position, axis=0), axis=1))
+    distinct = np.unique(position, axis=0)
+    nearest = np.median(KDTree(distinct).query(distinct, k=[2])[0])
+    if step > _IN_ORDER * nearest:
+        return splits.held_out(position, None, fraction, seed + 1, "block")
+    length = max(math.ceil(len(position) / _STRETCHES), _SHORTEST_STRETCH)
+    return splits.held_out(
+        position, np.arange(len(position)) // length, fraction, seed + 1, "group"
+    )
+
+
+def _are_revisited(spot: np.ndarray, group: np.ndarray | None) -> bool:
+    """Whether there are three or more groups, and the typical position is in two or more."""
+    if group is None or len(np.unique(group)) < 3:
+        return False
+    visits = np.unique(np.c_[spot, splits.number(group)], axis=0)
+    return bool(np.median(np.bincount(visits[:, 0])) >= 2)
+
+
+def _in_turn(position: np.ndarray, group: np.ndarray | None, seed: int, split: str) -> list[Fold]:
+    """Folds that between them hold out every position, block or group.
+
+    Where the same positions were measured in several groups, samples to come may be from a new
+    position or from a new day, so each fold holds out some of both.
+    """
+    rng, spot = np.random.default_rng(seed), splits.number(position[:, :2])
+    unit = splits.units(position, group, split)
+    count = min(_FOLDS, unit.max() + 1)
+    turn = rng.permutation(unit.max() + 1)[unit] % count
+    if split == "group":
+        count = min(_FOLDS_OF_GROUPS, count)
+        turn = _in_runs(unit, count)
+    visit, group_turn = spot, np.full(len(spot), -1)
+    if group is not None:
+        number = splits.number(group)
+        visit = splits.number(np.c_[spot, number])
+        if split == "random" and _are_revisited(spot, group):
+            group_turn = _in_runs(number, count)
+    folds = []
+    for at in range(count):
+        known = (turn != at) & (group_turn != at)
+        is_return = (turn != at) | (split == "group")
+        if len(np.unique(spot[known])) > 2 and not known.all():
+            folds.append(Fold(known, np.where(is_return, spot.max() + 1 + visit, spot)))
+    return folds or _in_turn(position, None, seed, "random")
+
+
+def _in_runs(group: np.ndarray, count: int) -> np.ndarray:
+    """Folds of consecutive groups. Those are mostly in order of time, and a site drifts."""
+    return group * count // (group.max() + 1)
