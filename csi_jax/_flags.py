@@ -63,8 +63,10 @@ def define_split(values: Flags) -> None:
     flags.DEFINE_integer("seed", 0, text, lower_bound=0, upper_bound=2**31 - 1, flag_values=values)
     text = "Share of the samples held out for testing; 0 trains on all."
     flags.DEFINE_float("test_fraction", 0.1, text, flag_values=values)
-    text = "Hold out whole positions (random), areas (block) or groups (group)."
-    flags.DEFINE_enum("split", "random", ["random", "block", "group"], text, flag_values=values)
+    text = "Hold out whole positions (random), areas (block), groups (group) or stretches (time)."
+    flags.DEFINE_enum(
+        "split", "random", ["random", "block", "group", "time"], text, flag_values=values
+    )
 
 
 def define_training(values: Flags, names: Sequence[str] = tuple(recipes.BY_NAME)) -> None:

@@ -60,13 +60,17 @@ FIELDS: dict[str, tuple[_Rule, str]] = {
     "views": (_VIEW_LIST, "What the model may look at."),
     "weigh_views": (_SWITCH, "Weigh each view by how alike it is at neighbouring points."),
     "taps": (_COUNT, "Most delay taps kept."),
-    "arrival_threshold": (_SHARE, "Share of the peak power at which the first path has arrived."),
+    "arrival_threshold": (
+        _SHARE,
+        "Share of the peak power that marks the first path; squared from 16 antennas.",
+    ),
     "beams": (_COUNT, "Most learned beams."),
     "covariance_rank": (_COUNT, "Most antenna directions in the covariance view."),
     "mixing": (_SHARE, "Largest share of a neighbour mixed into a sample."),
     "fading": (_AMOUNT, "No effect, except on resuming a run of checkpoint format 1 or 2."),
     "label_width": (_POSITIVE, "Fall-off of the soft targets, in neighbourhood radii."),
     "warmup_steps": (_WHOLE, "Steps over which the rate rises, at most a tenth of the run."),
+    "use_unlabelled": (_SWITCH, "Also learn from the samples that have no position."),
     "readout": (_one_of("kernel", "inverse"), "A fitted kernel, or the paper's 1 / distance."),
 }
 
@@ -121,6 +125,7 @@ class Fast(Recipe):
     label_width: float = 0.5
     warmup_steps: int = 100
     readout: str = "kernel"
+    use_unlabelled: bool = True
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -163,3 +168,4 @@ BY_NAME: dict[str, Recipe] = {recipe.name: recipe for recipe in (FAST, PAPER, DI
 BASELINES = ("cmd", "svd", "magn")
 METHODS = (*BY_NAME, *BASELINES)
 PAPER_ANTENNAS = 7  # the fewest that the paper's network fits
+TRACKING = ("off", "filter", "smooth")

@@ -11,7 +11,7 @@ from absl import app, flags
 import csi_jax
 from csi_jax import _files, _flags, metrics
 from csi_jax._console import reporting
-from csi_jax.evaluation import figures
+from csi_jax.evaluation import drawing, figures
 from csi_jax.evaluation.text import aligned, metres
 
 
@@ -51,7 +51,7 @@ def run(values: flags.FlagValues) -> None:
         f"{aligned(rows)}\n\nEpochs: {paper.epochs}; {values.split} split; the median distance to"
         f" the nearest training point is {metres(hard['median_distance_to_training'])}."
     )
-    figures.save(figures.error_cdf(errors), folder / "figures" / "sweep_cdf")
+    drawing.save(figures.error_cdf(errors), folder / "figures" / "sweep_cdf")
     _files.write_text(folder / "sweep.txt", f"{text}\n")
     print(text)
 

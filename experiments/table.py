@@ -18,7 +18,7 @@ import csi_jax
 from csi_jax import _files, _flags, recipes
 from csi_jax._console import reporting
 from csi_jax.errors import InputError
-from csi_jax.evaluation import figures
+from csi_jax.evaluation import drawing, figures
 from csi_jax.evaluation.results import findings_of
 from csi_jax.evaluation.text import aligned, label
 
@@ -79,7 +79,7 @@ def run(values: flags.FlagValues, command: str) -> None:
 def save_figures(results: csi_jax.Results, folder: Path) -> None:
     for item in figures.draw(findings_of(results)):
         if item.name in ("survey", "positions", "error_cdf"):
-            figures.save(item.figure, folder / item.name)
+            drawing.save(item.figure, folder / item.name)
 
 
 def mean_and_spread(errors: np.ndarray) -> str:

@@ -45,6 +45,14 @@ def room_model():
     return csi_jax.fit(surveys.room(700), surveys.ROOM)
 
 
+@pytest.fixture(scope="session")
+def noisy_model():
+    """A tiny model for the receiver of `surveys.walk`."""
+    field = surveys.field()
+    csi = field.csi + surveys.NOISE * surveys.noise_like(field.csi, seed=99)
+    return csi_jax.fit(surveys.changed(field, csi), surveys.FAST)
+
+
 @pytest.fixture
 def data(tmp_path):
     return surveys.save(tmp_path / "survey.npz", surveys.field())

@@ -21,6 +21,7 @@ PAPER = dataclasses.replace(recipes.PAPER, epochs=2, hidden_size=16, positives=4
 DIRECT = dataclasses.replace(recipes.DIRECT, epochs=2, hidden_size=16)
 ROOM = dataclasses.replace(recipes.FAST, epochs=40, hidden_size=48, beams=8, batch_size=64)
 TINY = {"fast": FAST, "paper": PAPER, "direct": DIRECT}
+NOISE = 0.6  # of the receiver that records walks
 
 
 def flags_for(recipe):
@@ -58,7 +59,8 @@ def wifi(packets=60):
 
 
 def save(path, survey):
-    np.savez(path, csi=survey.csi, position=survey.position)
+    names = ("csi", "position", "time", "track")
+    np.savez(path, **{n: getattr(survey, n) for n in names if getattr(survey, n) is not None})
     return path
 
 
@@ -96,6 +98,31 @@ def path(count=1000):
     angle = np.arange(count) * 0.1 / 30
     position = 50 + 30 * np.c_[np.cos(angle), np.sin(angle)]
     return Survey(channels(position), position)
+
+
+def walk(count=120, seed=0, noise=NOISE, start=1.7e9):
+    """A device that meanders over the square at about a metre a second, with a noisy receiver."""
+    rng = np.random.default_rng(seed)
+    seconds = np.cumsum(rng.uniform(0.8, 1.2, count))
+    turn = seconds[:, None] * rng.uniform(0.015, 0.03, 2) + rng.uniform(0, 7, 2)
+    position = 50 + 42 * np.sin(turn)
+    csi = channels(position, seed=seed)
+    return Survey(csi + noise * noise_like(csi, seed), position, time=start + seconds)
+
+
+def joined(*surveys):
+    """One after another, each as a track of its own."""
+    times = [np.full(len(s), np.nan) if s.time is None else s.time for s in surveys]
+    return Survey(
+        np.concatenate([s.csi for s in surveys]),
+        np.concatenate([s.position for s in surveys]),
+        time=np.concatenate(times),
+        track=np.repeat(np.arange(len(surveys)), [len(s) for s in surveys]),
+    )
+
+
+def unlabelled(survey):
+    return Survey(survey.csi, survey.position * np.nan, time=survey.time, track=survey.track)
 
 
 STATION = np.repeat(np.arange(3), 3)

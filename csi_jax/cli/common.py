@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from absl import flags
 
 import csi_jax
-from csi_jax import _files
+from csi_jax import _files, recipes
 from csi_jax._flags import Flags, data_options, define_data, define_path
 from csi_jax.errors import naming
 from csi_jax.recipes import Recipe
@@ -24,6 +24,20 @@ def define_model(values: Flags) -> None:
 def define_overwrite(values: Flags) -> None:
     """Permission to replace the output."""
     flags.DEFINE_bool("overwrite", False, "Replace what is at --out.", flag_values=values)
+
+
+def define_tracking(values: Flags) -> None:
+    """Whether to follow the devices through time."""
+    text = "Follow each device by the samples' times: from the past alone (filter), or from all."
+    flags.DEFINE_enum("tracking", "off", list(recipes.TRACKING), text, flag_values=values)
+    text = "For tracking, the usual speed in the positions' unit a second; found unless given."
+    flags.DEFINE_float("speed", None, text, flag_values=values)
+    flags.register_multi_flags_validator(
+        ["tracking", "speed"],
+        lambda given: given["speed"] is None or given["tracking"] != "off",
+        "--speed needs --tracking=filter or smooth",
+        flag_values=values,
+    )
 
 
 def define_new_model(values: Flags) -> None:

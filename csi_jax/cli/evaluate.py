@@ -9,10 +9,13 @@ def define(values: _flags.Flags) -> None:
     common.define_model(values)
     _flags.define_data(values)
     _flags.define_path(values, "workdir", "Where the metrics and the report go.")
+    common.define_tracking(values)
 
 
 def run(values: _flags.Flags, command: str) -> None:
-
     model = csi_jax.Positioner.load(values.model)
     survey = common.load(values, model.input_shape).survey
-    common.report(csi_jax.evaluate(model, survey, command=command), values.workdir)
+    results = csi_jax.evaluate(
+        model, survey, tracking=values.tracking, speed=values.speed, command=command
+    )
+    common.report(results, values.workdir)

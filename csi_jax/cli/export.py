@@ -13,7 +13,6 @@ def define(values: _flags.Flags) -> None:
 
 
 def run(values: _flags.Flags, command: str) -> None:
-
     from csi_jax.positioner.positioner import locator_of
 
     out = _files.local(values.out)

@@ -23,6 +23,7 @@ def define(values: _flags.Flags) -> None:
     common.define_overwrite(values)
     text = "Add a last column: 1 where a sample is like the survey, 0 where it is not."
     flags.DEFINE_bool("familiar", False, text, flag_values=values)
+    common.define_tracking(values)
 
 
 def run(values: _flags.Flags, command: str) -> None:
@@ -35,7 +36,10 @@ def run(values: _flags.Flags, command: str) -> None:
     model = csi_jax.Positioner.load(values.model)
     survey = common.load(values, model.input_shape).survey
     with naming(survey.provenance.name):
-        estimates = locator_of(model).locate_chunks(survey)
+        if values.tracking == "off":
+            estimates = locator_of(model).locate_chunks(survey)
+        else:
+            estimates = iter([model.track(survey, values.tracking == "smooth", speed=values.speed)])
     if out is None:
         missed = predictions.write(sys.stdout, estimates, familiar=values.familiar)
     else:

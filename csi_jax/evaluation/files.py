@@ -21,10 +21,10 @@ def write_numbers(findings: Findings, name: str, folder: Path) -> None:
 
 def write_report(findings: Findings, folder: Path) -> None:
     """The main method's numbers, `figures/` and `report.html`."""
-    from csi_jax.evaluation import figures, page  # matplotlib is slow to import
+    from csi_jax.evaluation import drawing, figures, page  # matplotlib is slow to import
 
     write_numbers(findings, findings.main, folder)
     drawn = list(figures.draw(findings))
     for item in drawn:
-        figures.save(item.figure, folder / "figures" / item.name)
+        drawing.save(item.figure, folder / "figures" / item.name)
     _files.write_text(folder / "report.html", page.render(findings, drawn, folder / "figures"))

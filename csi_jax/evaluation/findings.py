@@ -11,12 +11,16 @@ from csi_jax.evaluation.text import label, metres
 from csi_jax.model.diagnosis import is_clearly_unfamiliar
 from csi_jax.model.estimate import Estimate
 from csi_jax.model.fitted import Fitted
+from csi_jax.survey.tracks import Order
 
 _SAME_PLACE = 1e-5  # of the survey's size: more than float32 loses
+_TRACKED = {"filter": "filtered", "smooth": "smoothed"}
+_BESIDE_TRACKED = {"filtered": "filtered", "single": "single samples", "labels": "labels alone"}
 _SPLITS = {
     "random": "random split by position",
     "block": "block split",
     "group": "group split",
+    "time": "time split",
     "given": "separate test data",
 }
 
@@ -35,6 +39,8 @@ class Findings:
     estimates: dict[str, Estimate]
     models: dict[str, Fitted]
     command: str  # how to get them again
+    order: Order  # of the test samples in time
+    tracking: str = "off"  # of the main method
     flattery: str | None = None  # a warning about the split
 
     @property
@@ -57,13 +63,20 @@ class Findings:
         scored = np.isfinite(self.errors(self.main))
         return metrics.difficulty(self.train, self.truth[scored])
 
+    def label(self, name: str) -> str:
+        """A method's name as it is printed."""
+        if self.tracking == "off":
+            return label(name)
+        own = {self.main: _TRACKED[self.tracking], **_BESIDE_TRACKED}
+        return f"{self.main} ({own[name]})" if name in own else label(name)
+
     def errors(self, name: str) -> np.ndarray:
         """A method's error at each test sample; NaN where there is none."""
         return metrics.errors(self.estimates[name].position, self.truth)
 
     def record(self, name: str) -> dict[str, Any]:
         """What `metrics.json` says about one method."""
-        test = {"split": self.split, **self.difficulty}
+        test = {"split": self.split, "tracking": self.tracking, **self.difficulty}
         return {"method": name, **self.scores[name], **test, "methods": self.scores}
 
     def table(self) -> list[list[str]]:
@@ -74,7 +87,7 @@ class Findings:
             errors = [metres(score[f"{kind}_error"]) for kind in ("mean", "median", "p90")]
             ratio = f"{score['mean_error'] / cmd:.2f}" if cmd else "-"
             inside = "-" if score["coverage90"] is None else f"{score['coverage90']:.0%}"
-            rows.append([label(name), *errors, ratio, inside])
+            rows.append([self.label(name), *errors, ratio, inside])
         return rows
 
     def conditions(self) -> str:

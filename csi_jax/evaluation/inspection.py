@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 
 from csi_jax import recipes
 from csi_jax.model import cmd
-from csi_jax.survey import spots, stream
-from csi_jax.survey.survey import Survey
+from csi_jax.survey import spots, stream, tracks
+from csi_jax.survey.survey import Survey, order_of
 from csi_jax.training import extraction
 
 _RUNTIME_BYTES = 1.3e9  # JAX, compiled code and chunks of CSI
@@ -22,6 +22,7 @@ def facts(survey: Survey, position_key: str | None) -> Facts:
     for name, count in zip(("samples", "antennas", "subcarriers"), survey.csi.shape, strict=True):
         yield name, str(count)
     yield "groups", "none" if survey.group is None else str(len(np.unique(survey.group)))
+    yield "times", _times(order_of(survey))
     if survey.station is not None:
         names, sizes = np.unique(survey.station, return_counts=True)
         yield "stations", f"{len(names)}, with {', '.join(map(str, sizes))} antennas"
@@ -41,6 +42,16 @@ def facts(survey: Survey, position_key: str | None) -> Facts:
     yield "partly silent", f"{with_gaps} samples lack an antenna; they are kept"
     if usable:
         yield from _training_facts(survey)
+
+
+def _times(order: tracks.Order) -> str:
+    steps = order.seconds[np.isfinite(order.seconds)]
+    if len(steps) == 0:
+        return "none"
+    return (
+        f"{len(order.rows)} samples in {order.track[-1] + 1} track(s), over {steps.sum():.4g} s;"
+        f" the median step is {np.median(steps):.3g} s"
+    )
 
 
 def _position_facts(position: np.ndarray, crs: str | None) -> Facts:

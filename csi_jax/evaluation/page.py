@@ -11,11 +11,12 @@ from PIL import Image
 
 from csi_jax import _files
 from csi_jax.evaluation import figures
+from csi_jax.evaluation.drawing import Drawn
 from csi_jax.evaluation.findings import Findings
-from csi_jax.evaluation.text import label, metres
+from csi_jax.evaluation.text import metres
 
 
-def render(findings: Findings, drawn: Sequence[figures.Drawn], folder: Path) -> str:
+def render(findings: Findings, drawn: Sequence[Drawn], folder: Path) -> str:
     """A test's page. `folder` holds the figures as PNG."""
     pictures = [
         figure(
@@ -67,7 +68,7 @@ def table(rows: list[list[str]], note: str) -> str:
     )
 
 
-def figure(item: figures.Drawn, folder: Path, on_a_phone: Figure | None = None) -> str:
+def figure(item: Drawn, folder: Path, on_a_phone: Figure | None = None) -> str:
     """A figure that has been saved in `folder`, with its heading and caption."""
     source = _inline((folder / f"{item.name}.png").read_bytes())
     image = f'<img alt="{escape(item.title)}" src="{source}">'
@@ -81,11 +82,11 @@ def figure(item: figures.Drawn, folder: Path, on_a_phone: Figure | None = None) 
 def _answer(findings: Findings) -> str:
     name, score = findings.main, findings.scores[findings.main]
     mean, median, p90 = (metres(score[f"{kind}_error"]) for kind in ("mean", "median", "p90"))
-    text = f"{label(name)} has a mean error of {mean} (median {median}, 90th percentile {p90})"
+    text = f"{findings.label(name)} has a mean error of {mean}"
+    text += f" (median {median}, 90th percentile {p90})"
     if name != "cmd" and "cmd" in findings.scores:
-        text += (
-            f", against {metres(findings.scores['cmd']['mean_error'])} for CMD on the same split"
-        )
+        cmd = metres(findings.scores["cmd"]["mean_error"])
+        text += f", against {cmd} for CMD on the same split"
     return f"{text}."
 
 

@@ -1,5 +1,6 @@
 """What `evaluate` and `compare` return."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -95,3 +96,9 @@ class Results:
 def findings_of(results: Results) -> Findings:
     """What is behind the public class, for the experiments' own figures and tables."""
     return results._findings  # noqa: SLF001  (the class's own module)
+
+
+def with_estimates(results: Results, estimates: dict[str, Estimate]) -> Results:
+    """The same test with other rows."""
+    findings = dataclasses.replace(findings_of(results), estimates=estimates)
+    return Results(findings, results._config)  # noqa: SLF001  (the class's own module)

@@ -15,10 +15,11 @@ from csi_jax.evaluation.findings import Findings
 from csi_jax.evaluation.results import Results
 from csi_jax.evaluation.trial import UNNAMED, Trial
 from csi_jax.model import cmd
+from csi_jax.model.tracking import following
 from csi_jax.positioner.positioner import Positioner, locator_of
 from csi_jax.recipes import Recipe
 from csi_jax.survey import stream
-from csi_jax.survey.survey import Survey
+from csi_jax.survey.survey import Survey, order_of
 from csi_jax.training import devices
 from csi_jax.training.pipeline import fit_in
 from csi_jax.training.workdir import Workdir, open_workdir
@@ -26,33 +27,56 @@ from csi_jax.training.workdir import Workdir, open_workdir
 _log = logging.getLogger(__name__)
 
 
-def evaluate(model: Positioner, survey: Survey, *, command: str | None = None) -> Results:
+def evaluate(
+    model: Positioner,
+    survey: Survey,
+    *,
+    tracking: str = "off",
+    speed: float | None = None,
+    command: str | None = None,
+) -> Results:
     """Test a model on every sample of a survey with positions, beside CMD if the model keeps that.
 
     Args:
       model: from `fit` or `Positioner.load`.
       survey: samples that the model was not trained on.
+      tracking: "filter" or "smooth" to test `Positioner.track`. The model's estimates of each
+        sample alone are then the method "single".
+      speed: as in `Positioner.track`.
       command: what the report shows under "To reproduce".
     """
+    if tracking not in recipes.TRACKING:
+        raise InputError(f"tracking is one of {', '.join(recipes.TRACKING)}, not {tracking!r}")
+    if tracking == "off" and speed is not None:
+        raise InputError("a speed is only of use with tracking: choose filter or smooth")
     locator = locator_of(model)
     fitted, name = locator.fitted, model.recipe.name
     with naming(survey.provenance.name):
-        truth, estimates = fitted.truth(survey), {name: locator.locate(survey)}
+        truth = fitted.truth(survey)
+        if tracking == "off":
+            estimates = {name: locator.locate(survey)}
+        else:
+            tracked = following.track(locator, survey, tracking == "smooth", speed)
+            estimates = {name: tracked.followed, "single": tracked.single}
         if (baseline := cmd.locate(fitted, survey)) is not None:
             estimates["cmd"] = baseline
+        keywords = "" if tracking == "off" else f", {tracking=}, {speed=}"
         findings = Findings(
             data=survey.provenance.name or UNNAMED,
             credit=survey.provenance.credit,
             split="given",
-            train=fitted.origin + fitted.index.positions,
+            train=fitted.surveyed,
             truth=truth,
             rows=np.arange(len(survey)),
             crs=fitted.crs,
             estimates=estimates,
             models={name: fitted},
-            command=command or "csi_jax.evaluate(model, survey)",
+            command=command or f"csi_jax.evaluate(model, survey{keywords})",
+            order=order_of(survey),
+            tracking=tracking,
         )
-        config = {"model": fitted.identity, "data": stream.fingerprint(survey)}
+        config: dict[str, Any] = {"model": fitted.identity, "data": stream.fingerprint(survey)}
+        config |= {"tracking": tracking, "speed": speed and float(speed)}
         return _results(findings, {"command": "evaluate", **config})
 
 

@@ -58,7 +58,7 @@ class StressResults:
 
     def save(self, folder: _files.PathLike) -> Path:
         """Write `stress.csv`, `metrics.json`, a figure and `report.html`, and give its path."""
-        from csi_jax.evaluation import figures, page
+        from csi_jax.evaluation import drawing, figures, page
 
         source = self._source
         with open_workdir(folder, **source.config) as workdir:
@@ -72,7 +72,7 @@ class StressResults:
                 writer.writerow(["change", *self._scores["unchanged"]])
                 writer.writerows([name, *score.values()] for name, score in self._scores.items())
             drawn = figures.under_changes(self._scores)
-            figures.save(drawn.figure, workdir.path / "figures" / drawn.name)
+            drawing.save(drawn.figure, workdir.path / "figures" / drawn.name)
             body = [self._repr_html_(), page.figure(drawn, workdir.path / "figures")]
             text = page.document(f"Stress test on {source.name}", body, source.command)
             _files.write_text(workdir.path / "report.html", text)

@@ -13,7 +13,7 @@ from csi_jax.model.estimate import Estimate
 from csi_jax.model.fitted import Fitted
 from csi_jax.model.locator import Locator
 from csi_jax.survey import geo, stream
-from csi_jax.survey.survey import Survey, divide, flattery, held_out, positions_of
+from csi_jax.survey.survey import Survey, divide, flattery, held_out, order_of, positions_of
 from csi_jax.training.workdir import is_earlier_run
 
 UNNAMED = "a survey"  # in a report on arrays that came from no file
@@ -63,6 +63,7 @@ class Trial:
             estimates=estimates,
             models=models,
             command=command,
+            order=order_of(self.test),
             flattery=flattery(self.train, self.test),
         )
 

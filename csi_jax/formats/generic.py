@@ -7,11 +7,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from csi_jax.errors import InputError
-from csi_jax.formats import axes
+from csi_jax.formats import axes, times
 from csi_jax.formats.containers import stored
 from csi_jax.formats.containers.stored import Contents, Stored
 from csi_jax.formats.part import Hints, Part, Positions
 from csi_jax.survey import limits
+from csi_jax.survey.survey import as_time
 
 _log = logging.getLogger(__name__)
 _CSI = (
@@ -63,8 +64,9 @@ def read(kind: str, contents: Contents, hints: Hints) -> Part:
     if positions is not None:
         positions = oriented(positions, len(csi))
     group_keys, group = _named(others, GROUPS, key), None
-    if len(group_keys) == 1 and hints.labelled:
+    if len(group_keys) == 1 and (hints.labelled or contents[group_keys[0]].size == len(csi)):
         group = _usable(group_keys[0], contents).read().ravel()
+    time, track = timing(others, key, len(csi))
     amplitudes = array.dtype.kind != "c" and axes.COMPLEX not in order
     return Part(
         format=kind,
@@ -73,10 +75,30 @@ def read(kind: str, contents: Contents, hints: Hints) -> Part:
         + (" (amplitudes only)" if amplitudes else ""),
         positions=positions,
         group=group,
+        time=time,
+        track=track,
         station=_station(others, key, csi.shape[1]),
         no_positions=f"it has no positions ({listing(contents)}): name them with --position_key,"
         " or give --positions=FILE",
     )
+
+
+def timing(
+    contents: Contents, near: str, samples: int
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The samples' times and tracks, where the file has them."""
+    stems = {plain(key) for key in contents if plain(times.without_unit(key)[0]) in times.NAMES}
+    time_keys, track_keys = (_named(contents, names, near) for names in (stems, times.TRACK_NAMES))
+    time = track = None
+    if time_keys:
+        name = min(time_keys, key=lambda key: plain(key) != "time")
+        time = _vector(contents, name, samples, "iufmM", "a time for each of the {} samples")
+        if time is not None:
+            time = as_time(time) if time.dtype.kind in "mM" else times.in_seconds(name, time)
+    if track_keys:
+        what = "a label for each of the {} samples"
+        track = _vector(contents, track_keys[0], samples, "biufSU", what)
+    return time, track
 
 
 def find_csi(
@@ -197,17 +219,20 @@ def _named(contents: Contents, names: Iterable[str], near: str = "") -> list[str
 def _station(contents: Contents, near: str, antennas: int) -> np.ndarray | None:
     """Each antenna's station. An array of that name that cannot be this is passed over."""
     for name in _named(contents, _STATIONS, near)[:1]:
-        array = contents[name]
-        if array.size == antennas and antennas in array.shape and not array.refusal:
-            values = array.read().ravel()
-            if values.dtype.kind not in "fc" or (values == np.round(values.real)).all():
-                return values
-        _log.warning(
-            "%s is %s, not a label for each of the %d antennas, and is passed over.",
-            name,
-            array,
-            antennas,
-        )
+        what = "a label for each of the {} antennas"
+        values = _vector(contents, name, antennas, "biufSU", what)
+        if values is None or values.dtype.kind != "f" or (values == np.round(values)).all():
+            return values
+        _log.warning("%s is not %s, and is passed over.", name, what.format(antennas))
+    return None
+
+
+def _vector(contents: Contents, name: str, count: int, kinds: str, what: str) -> np.ndarray | None:
+    """An optional array of so many values. One that does not fit is passed over."""
+    array = contents[name]
+    if array.size == count and count in array.shape and array.dtype.kind in kinds:
+        return array.read().ravel()
+    _log.warning("%s is %s, not %s, and is passed over.", name, array, what.format(count))
     return None
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from csi_jax import _files
 from csi_jax.errors import FileError, InputError, naming
-from csi_jax.formats import generic, paths, position_files, sniff
+from csi_jax.formats import generic, paths, position_files, position_log, sniff
 from csi_jax.formats.containers import CONTAINERS
 from csi_jax.formats.datasets import DATASETS, leuven, munich, stuttgart
 from csi_jax.formats.part import Hints, Part, Positions
@@ -78,20 +78,33 @@ def load(
         parts, separate = _parts(files, hints, separate)
         first = next(iter(parts.values()))
         csi = lazy.join([part.csi for part in parts.values()])
-        if separate is not None and len(separate.values) != len(csi):
-            count, where = len(separate.values), positions or separate.key
-            raise InputError(f"there are {len(csi)} CSI samples but {count} positions in {where}")
         found = separate or _joined_positions(parts)
         position, crs = (None, None) if found is None else _in_metres(found, coordinates)
+        group, time, track = _groups(parts), _times(parts), _tracks(parts)
+        if separate is not None and position is not None:
+            if time is not None and position_log.is_log(separate, time, len(csi)):
+                position = position_log.at_times(separate, position, time, track)
+            elif len(position) != len(csi):
+                raise _miscount(separate, positions or separate.key, len(csi))
+            else:
+                group = group if separate.group is None else separate.group
+                time = separate.time if time is None else time
+                track = track if separate.track is None else separate.track
         if first.subcarrier_order and subcarrier_order not in (None, first.subcarrier_order):
             _log.warning("The subcarrier order of %s is known; the flag is ignored.", first.format)
         order = first.subcarrier_order or subcarrier_order
-        group = _groups(parts) if found is None or found.group is None else found.group
         if isinstance(stations, str):
             stations = stations.split(",")
         station = _stations(parts) if stations is None else stations
         survey = Survey(
-            lazy.settle(csi), position, group, subcarrier_order=order, crs=crs, station=station
+            lazy.settle(csi),
+            position,
+            group,
+            subcarrier_order=order,
+            crs=crs,
+            station=station,
+            time=time,
+            track=track,
         )
     credit = munich.CREDIT if name == munich.NAME else ""
     survey.provenance = Provenance(name=name, credit=credit, no_positions=first.no_positions)
@@ -192,6 +205,43 @@ def _groups(parts: dict[Path, Part]) -> np.ndarray | None:
         return np.concatenate(own)
     sizes = [len(part.csi) for part in parts.values()]
     return np.repeat(np.arange(len(parts)), sizes) if len(parts) > 1 else None
+
+
+def _times(parts: dict[Path, Part]) -> np.ndarray | None:
+    """NaN for a part without."""
+    if all(part.time is None for part in parts.values()):
+        return None
+    return np.concatenate(
+        [np.full(len(p.csi), np.nan) if p.time is None else p.time for p in parts.values()]
+    )
+
+
+def _tracks(parts: dict[Path, Part]) -> np.ndarray | None:
+    """The files' own tracks. Those of two files stay apart if they run at the same times."""
+    timed = [part for part in parts.values() if part.time is not None]
+    if len(parts) == 1:
+        return timed[0].track if timed else None
+    if not timed or all(part.track is None and part.group is None for part in timed):
+        return None  # each file is a group, and so a track
+    labels = []
+    spans: dict[str, list[tuple[float, float]]] = {}
+    for number, part in enumerate(parts.values()):
+        own = next((a for a in (part.track, part.group) if a is not None), None)
+        labels.append(np.full(len(part.csi), f"file {number}") if own is None else own.astype(str))
+        for name in np.unique(labels[-1]) if part.time is not None else ():
+            assert part.time is not None
+            mine = labels[-1] == name
+            first, last = np.fmin.reduce(part.time[mine]), np.fmax.reduce(part.time[mine])
+            if any(first < end and start < last for start, end in spans.setdefault(name, [])):
+                labels[-1] = np.where(mine, f"{name} in file {number}", labels[-1])
+            spans[name].append((first, last))
+    return np.concatenate(labels)
+
+
+def _miscount(found: Positions, where: object, samples: int) -> InputError:
+    hint = "" if found.time is None else ": to match them by time, the samples need a `time` too"
+    count = len(found.values)
+    return InputError(f"there are {samples} CSI samples but {count} positions in {where}{hint}")
 
 
 def _stations(parts: dict[Path, Part]) -> np.ndarray | None:

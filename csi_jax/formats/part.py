@@ -27,6 +27,8 @@ class Positions:
     key: str
     degrees: bool = False
     group: np.ndarray | None = None
+    time: np.ndarray | None = None
+    track: np.ndarray | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Part:
     layout: str  # the keys and axes as understood, for `inspect`
     positions: Positions | None = None
     group: np.ndarray | None = None
+    time: np.ndarray | None = None
+    track: np.ndarray | None = None
     station: np.ndarray | None = None
     subcarrier_order: str | None = None
     no_positions: str = "it has no positions: give them with --positions=FILE"

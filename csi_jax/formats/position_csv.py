@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from csi_jax.errors import InputError
-from csi_jax.formats import generic
+from csi_jax.formats import generic, times
 from csi_jax.formats.containers import csv_text
 from csi_jax.formats.containers.csv_text import Row
 from csi_jax.formats.part import Positions
@@ -39,10 +39,31 @@ def read(path: Path, key: str | None) -> Positions:
         raise InputError("its first column could be x or a row number: add a header, such as x,y,z")
     names = [_name(cell) for cell in header]
     _warn_if_shuffled(path, names, rows)
-    at = next((at for at, name in enumerate(names) if name in generic.GROUPS), None)
-    group = None if at is None else np.array([cells[at] for _, cells in rows])
     used = ",".join(header[at] for at in columns) if header else "columns without a header"
-    return Positions(values=values, key=f"{path.name}: {used}", degrees=degrees, group=group)
+    return Positions(
+        values=values,
+        key=f"{path.name}: {used}",
+        degrees=degrees,
+        group=_labels(names, generic.GROUPS, rows),
+        time=_time(path, header, rows, delimiter),
+        track=_labels(names, times.TRACK_NAMES, rows),
+    )
+
+
+def _labels(names: list[str], wanted: tuple[str, ...], rows: list[Row]) -> np.ndarray | None:
+    at = next((at for at, name in enumerate(names) if name in wanted), None)
+    return None if at is None else np.array([cells[at] for _, cells in rows])
+
+
+def _time(path: Path, header: list[str], rows: list[Row], delimiter: str) -> np.ndarray | None:
+    """The first column of times. One that cannot be read is passed over."""
+    for at, name in enumerate(header):
+        if generic.plain(times.without_unit(name)[0]) in (*times.NAMES, "t"):
+            try:
+                return times.from_cells(name, [(line, row[at]) for line, row in rows], delimiter)
+            except InputError as error:
+                _log.warning("%s: its column %s is passed over: %s.", path, name, error)
+    return None
 
 
 def _fill(rows: list[Row], width: int, last_needed: int) -> None:

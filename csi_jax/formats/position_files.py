@@ -26,4 +26,6 @@ def read(path: Path, key: str | None, samples: int | None, transposed: bool = Fa
             raise InputError(f"no positions were found ({listing}): name them with --position_key")
         if transposed:
             found = dataclasses.replace(found, values=found.values.T)
-        return generic.oriented(found, samples)
+        found = generic.oriented(found, samples)
+        time, track = generic.timing(contents, found.key, len(found.values))
+        return dataclasses.replace(found, time=time, track=track)

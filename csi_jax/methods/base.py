@@ -35,13 +35,9 @@ class ReadoutPlan(NamedTuple):
     details: tuple[str, ...] = ("embedding",)  # what calibration may choose to regress on
     levels: tuple[str, ...] = ()  # "gain" and "delay", if the read-out may use them
     level_weight: float = 0.0
-    signs: tuple[str, ...] = (
-        "embedding",
-        "channel",
-        "balance",
-        "roughness",
-        "gain",
-    )  # of unfamiliarity
+    # Of unfamiliarity:
+    signs: tuple[str, ...] = ("embedding", "channel", "balance", "roughness", "gain")
+    keeps_repeats: bool = False
 
 
 class Screened(NamedTuple):
@@ -118,6 +114,13 @@ class Method(abc.ABC, Generic[R]):
     def describe(self, encoder: Any, features: Any) -> Array:
         """What the read-out compares: the embeddings [n, d], and any detail after them."""
         return encoder(features)
+
+    def variants(self, weights: dict[str, Any], features: Any) -> list[tuple[Self, dict[str, Any]]]:
+        """Ways to describe samples with a trained encoder, for held-out samples to choose from.
+
+        Each is a method and its weights. `features` are some that the encoder was trained on.
+        """
+        return [(self, weights)]
 
     @abc.abstractmethod
     def prepare(self, features: Any, labels: Labels) -> Any:

@@ -32,6 +32,7 @@ class Layout:
     views: tuple[str, ...] = ()
     positions: int = 0  # how many distinct ones the encoder saw
     carries_over: bool = True  # whether any view is alike at neighbouring positions
+    early_share: float = 0.0  # of a distance comes from the encoder's first layer
     stations: tuple[int, ...] = ()  # each antenna's, counted from 0; empty for one station
     station_names: tuple[str, ...] = ()
     unused_antennas: tuple[int, ...] = ()

@@ -36,7 +36,7 @@ class Familiarity(NamedTuple):
         )
         return jnp.linalg.norm(jnp.maximum(above, 0), axis=1)
 
-    def holds(self, signs: Array, damage: Array) -> Array:
+    def holds(self, signs: Array | np.ndarray, damage: Array | np.ndarray) -> Array:
         """Which samples [q] are familiar."""
         return self.strangeness(signs) <= self.limit + (jnp.float32(self.leeway) * damage).sum(
             axis=1

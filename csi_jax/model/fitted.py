@@ -10,7 +10,7 @@ from csi_jax.errors import InputError
 from csi_jax.methods.base import Method
 from csi_jax.model.correction import Correction
 from csi_jax.model.estimate import Estimate
-from csi_jax.model.index import Index
+from csi_jax.model.index import Guessed, Index
 from csi_jax.model.readout import Readout
 from csi_jax.survey import geo
 from csi_jax.survey.survey import Survey, positions_of
@@ -32,6 +32,12 @@ class Fitted:
     correction: Correction | None = None  # from `adapt`
     skew: np.ndarray | None = None  # [antennas], as `alignment.skew` finds it in the survey
     projection: np.ndarray | None = None  # from several stations' embeddings to one for `embed`
+    guessed: Guessed | None = None
+
+    @property
+    def surveyed(self) -> np.ndarray:
+        """The positions that were measured, not guessed."""
+        return self.origin + self.index.positions[self.guessed.points if self.guessed else 0 :]
 
     @property
     def input_shape(self) -> tuple[int, int]:

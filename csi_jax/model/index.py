@@ -27,6 +27,13 @@ class Index(NamedTuple):
         return Index(*(None if own is None else np.concatenate([own, more]) for own, more in pairs))
 
 
+class Guessed(NamedTuple):
+    """The first points of an index, whose samples were unlabelled."""
+
+    points: int
+    error: float  # the median error of such guesses, on held-out labels
+
+
 class Samples(NamedTuple):
     """Samples as a model sees them."""
 

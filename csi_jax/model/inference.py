@@ -33,7 +33,10 @@ class Located(NamedTuple):
     familiar: Any
     signs: Any  # of `familiarity`
     doubted: Any  # whether its gain and delay were set aside
-    faults: Faults
+    faults: Any  # `Faults`
+    embedding: Any
+    neighbours: Any  # [n, k, 2 or 3]: the positions of the nearest surveyed points
+    distance: Any  # [n, k], to each of them
 
 
 def observe(method: Method, csi: Array) -> tuple[Any, Screened]:
@@ -97,6 +100,9 @@ def locate(
         signs=signs,
         doubted=found.doubted & usable,
         faults=faults,
+        embedding=samples.embeddings[:, : readout.size],
+        neighbours=found.positions,
+        distance=found.distance,
     )
 
 
@@ -108,11 +114,9 @@ def trouble(found: Found) -> Array:
 def make_index(
     readout: Readout, samples: Samples, positions: np.ndarray, beside: Index | None = None
 ) -> Index:
-    """Surveyed points for a read-out. A kernel gets one per position, so repeats cannot fill it.
-
-    They are to be joined to the index `beside`, if there is one.
-    """
+    """Surveyed points for a read-out, to be joined to the index `beside` if there is one."""
     if readout.detail != "sketch":
         samples = samples._replace(embeddings=samples.embeddings[:, : readout.size])
-    built = indexing.build(samples, positions, readout.size, merge=readout.form in KERNEL_FORMS)
+    merge = readout.form in KERNEL_FORMS and not readout.keeps_repeats
+    built = indexing.build(samples, positions, readout.size, merge)
     return indexing.fill_in(built, readout.size, beside)

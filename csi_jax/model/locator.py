@@ -45,6 +45,11 @@ class Locator:
 
     def locate_chunks(self, survey: Survey) -> Iterator[Estimate]:
         """`locate`, a chunk at a time. A survey that does not fit is refused at once."""
+        parts = self.run_chunks(survey)
+        return (self.fitted.estimate(part.position, part.radius, part.familiar) for part in parts)
+
+    def run_chunks(self, survey: Survey) -> Iterator[Located]:
+        """`run` on each chunk of a survey. What is wrong with the samples is logged at the end."""
         return self._diagnosed(self.chunks(survey))
 
     def run(self, csi: np.ndarray, correction: Correction | None = None) -> Located:
@@ -101,12 +106,12 @@ class Locator:
         shift = np.fft.ifftshift if order == "fft" else np.fft.fftshift
         return (shift(part, axes=-1) for part in parts)
 
-    def _diagnosed(self, chunks: Iterator[np.ndarray]) -> Iterator[Estimate]:
+    def _diagnosed(self, chunks: Iterator[np.ndarray]) -> Iterator[Located]:
         diagnosis = Diagnosis(self.fitted, self.run, self.sense)
         for csi in chunks:
             located = self.run(csi)
             diagnosis.add(csi, located)
-            yield self.fitted.estimate(located.position, located.radius, located.familiar)
+            yield located
         diagnosis.log()
 
     @functools.cached_property

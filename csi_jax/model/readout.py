@@ -34,7 +34,9 @@ class Readout:
     the "mean" or geometric "median" under a kernel with a `width` and a `ridge`. Neighbours are
     found by a vector's first `size` entries, the embedding, and by any `levels`. A kernel form
     interpolates among them by its `detail`: the "embedding", the "channel", or the "sketch" that
-    follows the embedding in a model of format 1.
+    follows the embedding in a model of format 1. It makes one point of a position's samples, so
+    that repeats cannot fill its neighbours, unless it `keeps_repeats`: that serves returns to a
+    few positions whose channels change from day to day.
     """
 
     form: str
@@ -43,6 +45,7 @@ class Readout:
     width: Any = 0.0
     ridge: Any = 0.0
     detail: str = "embedding"
+    keeps_repeats: bool = False
     levels: Levels | None = None
     radius: Radius | None = None
     familiarity: Familiarity | None = None
@@ -73,7 +76,7 @@ def estimate(readout: Readout, found: Found) -> Array:
     gram, kernel = found.gram[:, :count, :count], _kernel(distance, readout.width)
     weights = jax.vmap(_linear_weights, (0, 0, None))(gram, kernel, readout.ridge)
     if readout.form == "median":
-        return _geometric_median(points, jnp.maximum(weights, 0))
+        return geometric_median(points, jnp.maximum(weights, 0))
     return weighted_mean(points, weights)
 
 
@@ -97,7 +100,7 @@ def _linear_weights(gram: Array, weights: Array, ridge: Any) -> Array:
     return jnp.sqrt(weights) * linear.solve(gram, jnp.sqrt(weights))[:, 0]
 
 
-def _geometric_median(points: Array, weights: Array) -> Array:
+def geometric_median(points: Array, weights: Array) -> Array:
     """Weiszfeld's iteration, smoothed a little so that it does not stick to a surveyed point."""
 
     def gaps(centre: Array) -> Array:

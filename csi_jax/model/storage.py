@@ -19,7 +19,7 @@ from csi_jax.model import migration
 from csi_jax.model.correction import Correction
 from csi_jax.model.familiarity import Familiarity
 from csi_jax.model.fitted import Fitted
-from csi_jax.model.index import Index
+from csi_jax.model.index import Guessed, Index
 from csi_jax.model.inference import locate
 from csi_jax.model.radius import Radius
 from csi_jax.model.readout import Levels, Readout
@@ -93,6 +93,7 @@ def _settings(fitted: Fitted) -> dict[str, Any]:
         "origin": fitted.origin.tolist(),
         "crs": fitted.crs,
         "split": fitted.split,
+        "guessed": fitted.guessed and fitted.guessed._asdict(),
     }
 
 
@@ -130,6 +131,7 @@ def _fitted(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
         correction=Correction(**tree["correction"]) if "correction" in tree else None,
         skew=tree.get("skew"),
         projection=tree.get("projection"),
+        guessed=Guessed(**settings["guessed"]) if settings.get("guessed") else None,
     )
 
 
@@ -172,6 +174,8 @@ def _checked(fitted: Fitted) -> Fitted:
             raise ValueError("the correction does not fit the antennas")
     if fitted.projection is not None and len(fitted.projection) != fitted.readout.size:
         raise ValueError("the projection does not fit the embeddings")
+    if len(fitted.surveyed) == 0:
+        raise ValueError("there are no surveyed points")
     csi = jax.ShapeDtypeStruct((1, layout.antennas, layout.subcarriers), np.complex64)
     locate.eval_shape(method, fitted.readout, fitted.weights, fitted.index, csi, fitted.correction)
     return fitted

@@ -1,4 +1,4 @@
-"""The fitted model as an object: locate, embed, extend, adapt, save, load and export."""
+"""The fitted model as an object: locate, track, embed, extend, adapt, save, load and export."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +8,8 @@ from csi_jax.model import exporting, extending, storage
 from csi_jax.model.estimate import Estimate
 from csi_jax.model.fitted import Fitted
 from csi_jax.model.locator import Locator
+from csi_jax.model.tracking import following
+from csi_jax.model.tracking.following import Tracker
 from csi_jax.recipes import Recipe
 from csi_jax.survey.survey import Survey
 
@@ -20,8 +22,10 @@ class Positioner:
         self._locator = Locator(fitted)
 
     def __repr__(self) -> str:
-        points = len(self._fitted.index.positions)
-        return f"Positioner({self.recipe.name}, CSI {self.input_shape}, {points} surveyed points)"
+        points = f"{len(self._fitted.surveyed)} surveyed points"
+        if self._fitted.guessed:
+            points += f" and {self._fitted.guessed.points} guessed"
+        return f"Positioner({self.recipe.name}, CSI {self.input_shape}, {points})"
 
     @property
     def recipe(self) -> Recipe:
@@ -40,6 +44,27 @@ class Positioner:
         logged, and so is a share of unfamiliar samples that is clearly more than false alarms.
         """
         return self._locator.locate(self._locator.as_survey(csi))
+
+    def track(
+        self, survey: Survey, smooth: bool = False, *, speed: float | None = None
+    ) -> Estimate:
+        """Follow each device of a survey through its samples. The rows keep their order.
+
+        An unfamiliar or unusable sample does not move the track: its row has the track's own
+        guess, if there is one. A sample without a time is located alone.
+
+        Args:
+          survey: samples with `time`, and with `track` if there are several devices.
+          smooth: also use the later samples, which is more accurate.
+          speed: the devices' usual speed, in the positions' unit a second; by default each
+            track's is found as it goes.
+        """
+        survey = self._locator.as_survey(survey)
+        return following.track(self._locator, survey, smooth, speed).followed
+
+    def tracker(self, *, speed: float | None = None) -> Tracker:
+        """A live `track` for one device."""
+        return Tracker(self._locator, speed)
 
     def embed(self, csi: Survey | ArrayLike) -> np.ndarray:
         """Embeddings [samples, size], NaN where a sample is unusable."""

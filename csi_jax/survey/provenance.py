@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Provenance:
@@ -12,3 +14,5 @@ class Provenance:
     no_positions: str = "the survey has no positions: give them to `Survey`"
     split: str = "random"  # the kind of split that gave these samples
     tested: bool = False  # whether that split held any out
+    # The groups or times that it held out, whose unlabelled samples would flatter the test.
+    withheld: np.ndarray | None = None

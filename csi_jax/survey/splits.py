@@ -4,7 +4,7 @@ import numpy as np
 
 from csi_jax.errors import InputError
 
-SPLITS = ("random", "block", "group")
+SPLITS = ("random", "block", "group", "time")
 _BLOCK_HALVINGS = 6
 _FEWEST_IN_BLOCK = 4
 
@@ -12,7 +12,10 @@ _FEWEST_IN_BLOCK = 4
 def held_out(
     position: np.ndarray, group: np.ndarray | None, fraction: float, seed: int, split: str
 ) -> np.ndarray:
-    """A mask [n] of about `fraction` of the samples, made of whole positions, blocks or groups."""
+    """A mask [n] of about `fraction` of the samples, made of whole positions, blocks or groups.
+
+    The groups of a time split are its stretches, and -1 for a sample that is in none.
+    """
     if split not in SPLITS:
         raise InputError(f"the split must be one of {', '.join(SPLITS)}, not {split!r}")
     if not 0 <= fraction < 1:
@@ -21,10 +24,13 @@ def held_out(
     if fraction == 0:
         return mask
     known = np.isfinite(position[:, :2]).all(axis=1)
+    if split == "time":
+        assert group is not None
+        known &= group >= 0
     unit = units(position[known], None if group is None else group[known], split)
     sizes = np.bincount(unit)
     if len(sizes) < 2:
-        what = "groups" if split == "group" else "positions"
+        what = {"group": "groups", "time": "times"}.get(split, "positions")
         raise InputError(f"a {split} split needs two or more {what}; the survey has {len(sizes)}")
     order = np.random.default_rng(seed).permutation(len(sizes))
     totals = np.cumsum(sizes[order])[:-1]  # the last unit always stays for training
@@ -35,7 +41,7 @@ def held_out(
 
 def units(position: np.ndarray, group: np.ndarray | None, split: str) -> np.ndarray:
     """For each sample, the number of the position, block or group that it moves with."""
-    if split == "group":
+    if split in ("group", "time"):
         if group is None:
             raise InputError(
                 "a group split needs groups: add an array `group`, give several files,"

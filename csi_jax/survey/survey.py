@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csi_jax.errors import InputError
-from csi_jax.survey import lazy, limits, splits, spots
+from csi_jax.survey import lazy, limits, splits, spots, tracks
 from csi_jax.survey.provenance import Provenance
 
 _log = logging.getLogger(__name__)
 SUBCARRIER_ORDERS = ("ascending", "fft")
+_OF_EACH_SAMPLE = ("position", "group", "time", "track")
 
 
 class Survey:
@@ -22,12 +23,16 @@ class Survey:
     Attributes:
       csi: complex64 [samples, antennas, subcarriers]. For a large file it is a read-only stand-in
         with a shape, which reads the samples that are indexed.
-      position: float64 [samples, 2 or 3], or None. NaN marks an unknown position.
+      position: float64 [samples, 2 or 3], or None. NaN marks an unlabelled sample.
       group: [samples] labels, such as the run or the day, or None.
       subcarrier_order: "ascending", "fft" (the centre frequency first), or None if unknown.
       crs: the map projection of `position`, if it came from latitude and longitude.
       station: [antennas] labels of the receivers, or None if there is only one. Antennas of one
         station share a clock, phase and gain; stations do not, and any may be silent (all zero).
+      time: float64 [samples] in seconds, Unix time included, or None. NaN marks an unknown time.
+        Dates and durations of NumPy's are converted.
+      track: [samples] labels of the device or walk, or None: then all timed samples of a group are
+        one device's. It is ignored where the time is NaN.
       provenance: the files and the split that the samples came from. Its fields are internal.
     """
 
@@ -40,17 +45,18 @@ class Survey:
         subcarrier_order: str | None = None,
         crs: str | None = None,
         station: ArrayLike | None = None,
+        time: ArrayLike | None = None,
+        track: ArrayLike | None = None,
     ) -> None:
         self.csi: lazy.Csi = csi if isinstance(csi, lazy.LazyCsi) else _as_csi(csi)
         self.position = None if position is None else _as_position(position)
-        self.group = None if group is None else np.atleast_1d(np.squeeze(np.asarray(group)))
-        for name, values in (("positions", self.position), ("groups", self.group)):
+        self.group = None if group is None else as_labels(group, "groups")
+        self.time = None if time is None else as_time(time)
+        self.track = None if track is None else as_labels(track, "tracks")
+        for name in _OF_EACH_SAMPLE:
+            values = getattr(self, name)
             if values is not None and len(values) != len(self):
-                raise InputError(f"there are {len(self)} CSI samples but {len(values)} {name}")
-        if self.group is not None and self.group.ndim != 1:
-            raise InputError(f"groups must be one label per sample, not {self.group.shape}")
-        if self.group is not None and self.group.dtype == object:
-            self.group = self.group.astype(str)
+                raise InputError(f"there are {len(self)} CSI samples but {len(values)} {name}s")
         if subcarrier_order not in (None, *SUBCARRIER_ORDERS):
             raise InputError(f"subcarrier_order is ascending or fft, not {subcarrier_order!r}")
         self.subcarrier_order = subcarrier_order
@@ -72,8 +78,9 @@ class Survey:
         rows = np.atleast_1d(np.arange(len(self))[index])
         part = copy.copy(self)
         part.csi = lazy.settle(lazy.take(self.csi, rows)) if len(rows) else self.csi[:0]
-        part.position = None if self.position is None else self.position[rows]
-        part.group = None if self.group is None else self.group[rows]
+        for name in _OF_EACH_SAMPLE:
+            values = getattr(self, name)
+            setattr(part, name, None if values is None else values[rows])
         return part
 
     def split(
@@ -81,8 +88,9 @@ class Survey:
     ) -> tuple["Survey", "Survey"]:
         """Training and test samples.
 
-        `split` is "random" (whole positions), "block" (whole areas) or "group" (whole groups).
-        Coordinates that differ only by jitter are one position.
+        `split` is "random" (whole positions), "block" (whole areas), "group" (whole groups) or
+        "time" (whole stretches of time). Coordinates that differ only by jitter are one position,
+        and unlabelled samples are never test samples.
         Both parts remember it, so that `fit` calibrates its radius on the same kind of split.
         """
         train, test = divide(self, held_out(self, test_fraction, seed, split), split)
@@ -98,7 +106,34 @@ def held_out(
     position = positions_of(survey)
     if fraction > 0 and not exact:
         position = spots.without_jitter(position, survey.csi)
-    return splits.held_out(position, survey.group, fraction, seed, split)
+    groups = stretches_of(survey) if split == "time" else survey.group
+    return splits.held_out(position, groups, fraction, seed, split)
+
+
+def order_of(survey: Survey) -> tracks.Order:
+    """The timed samples, device by device."""
+    time = np.full(len(survey), np.nan) if survey.time is None else survey.time
+    return tracks.in_order(time, survey.group if survey.track is None else survey.track)
+
+
+def stretches_of(survey: Survey) -> np.ndarray:
+    """Each sample's stretch of time, as `tracks.stretches` gives it."""
+    order, labelled = order_of(survey), np.isfinite(positions_of(survey)).all(axis=1)
+    if not labelled[order.rows].any():
+        raise InputError(
+            "a time split needs labelled samples with times: add an array or column `time`,"
+            " or use --split=block"
+        )
+    return tracks.stretches(order, labelled)
+
+
+def is_withheld(survey: Survey) -> np.ndarray:
+    """A mask of the samples from the groups or stretches of time that a test is made of."""
+    withheld = survey.provenance.withheld
+    own = survey.time if survey.provenance.split == "time" else survey.group
+    return (
+        np.zeros(len(survey), bool) if withheld is None or own is None else np.isin(own, withheld)
+    )
 
 
 def flattery(train: Survey, test: Survey) -> str | None:
@@ -108,16 +143,23 @@ def flattery(train: Survey, test: Survey) -> str | None:
     if not spots.has_near_copies(test.csi, positions_of(test), train.csi, positions_of(train)):
         return None
     has_groups = train.group is not None and len(np.unique(train.group)) > 1
+    split = "group" if has_groups else "time" if len(order_of(train).rows) else "block"
     return (
         "Most test samples have near-copies in training, from all but the same place, which"
-        f" flatters the errors: use --split={'group' if has_groups else 'block'}."
+        f" flatters the errors: use --split={split}."
     )
 
 
 def divide(survey: Survey, is_test: np.ndarray, split: str) -> tuple[Survey, Survey]:
     """The training and the test samples of a mask that this kind of split gave."""
     train, test = survey[~is_test], survey[is_test]
-    provenance = dataclasses.replace(survey.provenance, split=split, tested=len(test) > 0)
+    withheld = test.group if split == "group" else None
+    if split == "time" and survey.time is not None:
+        stretch = stretches_of(survey)
+        withheld = survey.time[np.isin(stretch, stretch[is_test])]
+    provenance = dataclasses.replace(
+        survey.provenance, split=split, tested=len(test) > 0, withheld=withheld
+    )
     train.provenance = test.provenance = provenance
     return train, test
 
@@ -132,9 +174,14 @@ def positions_of(survey: Survey, dimensions: int = 2) -> np.ndarray:
 
 
 def labelled_rows(
-    position: np.ndarray, usable: np.ndarray, use: str, fewest: int = 1
+    position: np.ndarray,
+    usable: np.ndarray,
+    use: str,
+    fewest: int = 1,
+    *,
+    takes_unlabelled: bool = False,
 ) -> np.ndarray:
-    """The numbers of the samples that have both CSI and a position. Warns about the others."""
+    """The numbers of the samples that have both CSI and a position. Warns of those left out."""
     known = np.isfinite(position).all(axis=1)
     rows = np.flatnonzero(known & usable)
     causes = (
@@ -144,8 +191,9 @@ def labelled_rows(
     if len(rows) < fewest:
         detail = "" if len(rows) == len(position) else f" ({causes})"
         raise InputError(f"{use} needs at least {fewest} usable samples, not {len(rows)}{detail}")
-    if len(rows) < len(position):
-        dropped = len(position) - len(rows)
+    dropped = len(position) - (usable.sum() if takes_unlabelled else len(rows))
+    if dropped:
+        causes = causes.partition(",")[0] if takes_unlabelled else causes
         _log.warning("%d of %d samples are left out of %s: %s.", dropped, len(known), use, causes)
     return rows
 
@@ -160,6 +208,25 @@ def as_station(values: ArrayLike, antennas: int) -> np.ndarray:
     if station.dtype.kind in "fc" and not np.isfinite(station).all():
         raise InputError("stations must be labels, not NaN")
     return station.astype(str) if station.dtype == object else station
+
+
+def as_labels(values: ArrayLike, name: str) -> np.ndarray:
+    """One label for each sample."""
+    labels = np.atleast_1d(np.squeeze(np.asarray(values)))
+    if labels.ndim != 1:
+        raise InputError(f"{name} must be one label per sample, not {labels.shape}")
+    return labels.astype(str) if labels.dtype == object else labels
+
+
+def as_time(values: ArrayLike) -> np.ndarray:
+    """Seconds for each sample."""
+    time = np.atleast_1d(np.squeeze(_numbers(values, "times", "iufmM")))
+    if time.ndim != 1:
+        raise InputError(f"times must be one number per sample, not {time.shape}")
+    if time.dtype.kind in "mM":
+        since = time - np.datetime64(0, "s") if time.dtype.kind == "M" else time
+        time = since / np.timedelta64(1, "s")
+    return np.where(np.isfinite(time), time, np.nan).astype(np.float64)
 
 
 def _as_csi(values: ArrayLike) -> np.ndarray:

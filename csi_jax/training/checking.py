@@ -6,80 +6,123 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csi_jax import metrics
 from csi_jax.errors import InputError
-from csi_jax.methods.base import Method
-from csi_jax.model.calibration.calibrate import Check, calibrate, uncalibrated
+from csi_jax.methods.base import Method, ReadoutPlan
+from csi_jax.model.calibration.calibrate import Check, calibrate, rough_error, uncalibrated
 from csi_jax.model.calibration.trials import Queries
-from csi_jax.model.index import Samples
-from csi_jax.model.readout import Readout
+from csi_jax.model.readout import KERNEL_FORMS, Readout
 from csi_jax.survey import lazy, splits, stream
 from csi_jax.survey.survey import Survey
 from csi_jax.training import damage, holdout
-from csi_jax.training.trainer import Trainer, Weights
+from csi_jax.training.trainer import Encoder, Trainer, Weights
 
 _log = logging.getLogger(__name__)
 _MOST_SAMPLES = 1024  # held out, over all folds
+_MOST_REPEATS = 50_000  # samples that may each stay a point of their own
 _DAMAGED_SAMPLES, _DAMAGED_BYTES = 384, 1 << 27
 
 
-class Trained(NamedTuple):
-    """The model's own encoder, and the labelled samples as it sees them."""
+class Calibrated(NamedTuple):
+    """An encoder and the read-out that suits it."""
 
     method: Method
     weights: Weights
-    samples: Samples
-    offsets: np.ndarray
+    readout: Readout
+    errors: np.ndarray  # of the samples that the encoder never saw; NaN for the others
+    blind: list[Encoder]  # for each fold, the encoder that gave those errors
 
 
-def calibrated(trained: Trained, trainer: Trainer, survey: Survey, plan: holdout.Plan) -> Readout:
-    """The read-out, with its radius and familiarity."""
-    method, offsets = trained.method, trained.offsets
-    if plan.folds[0].known.all():  # the positions differ in height alone
-        return uncalibrated(method.readout())
-    try:
-        checks = [_check(trained, trainer, survey, plan, fold) for fold in plan.folds]
-    except InputError as refusal:
-        _log.warning("radius90 is empty, as a fold cannot be trained: %s.", refusal)
-        plan = plan._replace(unseen=False)
-        checks = [_check(trained, trainer, survey, plan, plan.folds[0])]
-    readout, errors = calibrate(method.readout(), checks, plan.unseen)
-    if plan.unseen:
-        truth = np.concatenate([check.held.truth for check in checks])
-        error, centre = errors.mean(), metrics.difficulty(offsets, truth)["centre_error"]
-        _log.info("Mean error on %d samples kept from the encoder: %.3g m.", len(truth), error)
-        if error >= centre:
-            _log.warning(
-                "On held-out training samples the model (%.3g m) does no better than guessing the"
-                " centre (%.3g m): check that the positions belong to these samples, in this"
-                " order.",
-                error,
-                centre,
+class _Candidate(NamedTuple):
+    """One of `Method.variants` by its number, and how its embeddings are to be read."""
+
+    variant: int
+    plan: ReadoutPlan
+
+
+class Checker:
+    """A survey's labelled samples, at their `offsets` from the origin, and which are held out."""
+
+    def __init__(
+        self, trainer: Trainer, survey: Survey, offsets: np.ndarray, plan: holdout.Plan
+    ) -> None:
+        self._trainer, self._survey, self._offsets, self._plan = trainer, survey, offsets, plan
+
+    def calibrated(self, method: Method, weights: Weights) -> Calibrated:
+        """The best variant of the model's encoder, with its read-out, radius and familiarity."""
+        plan, trainer = self._plan, self._trainer
+        errors = np.full(len(self._offsets), np.nan)
+        if plan.folds[0].known.all():  # the positions differ in height alone
+            return Calibrated(method, weights, uncalibrated(method.readout()), errors, [])
+        own = (
+            trainer.variants(method, weights, plan.trained) if plan.unseen else [(method, weights)]
+        )
+        folds, unseen = plan.folds, plan.unseen
+        try:
+            encoders = [self._encoders(own, fold) for fold in folds]
+        except InputError as refusal:
+            _log.warning("radius90 is empty, as a fold cannot be trained: %s.", refusal)
+            folds, encoders, unseen = folds[:1], [own[:1]], False
+        checks = [self._checks(variant, folds) for variant in zip(*encoders, strict=True)]
+        candidates = self._candidates([method for method, _ in own[: len(checks)]])
+        chosen = candidates[0]
+        if len(candidates) > 1:
+            chosen = min(candidates, key=lambda one: rough_error(one.plan, checks[one.variant]))
+        whole = [
+            check._replace(damaged=self._damaged(variants[chosen.variant], fold))
+            for check, variants, fold in zip(checks[chosen.variant], encoders, folds, strict=True)
+        ]
+        readout, found = calibrate(chosen.plan, whole, unseen)
+        if unseen:
+            errors[np.concatenate([self._held(fold) for fold in folds])] = found
+        blind = [variants[chosen.variant] for variants in encoders]
+        return Calibrated(*own[chosen.variant], readout, errors, blind)
+
+    def _encoders(self, own: list[Encoder], fold: holdout.Fold) -> list[Encoder]:
+        """The variants of an encoder that has seen only what the fold knows."""
+        if not self._plan.unseen or not (fold.held & self._plan.trained).any():
+            return own
+        method, _ = own[0]
+        weights = self._trainer.train_again(method, fold.known)
+        return self._trainer.variants(method, weights, fold.known)
+
+    def _candidates(self, variants: list[Method]) -> list[_Candidate]:
+        found = [_Candidate(at, method.readout()) for at, method in enumerate(variants)]
+        variant, plan = found[-1]
+        fold, spot = self._plan.folds[0], splits.number(self._offsets)
+        are_returns = np.isin(spot[fold.held], spot[fold.known]).mean() > 0.5
+        if variant and plan.form in KERNEL_FORMS and are_returns and len(spot) <= _MOST_REPEATS:
+            found.append(_Candidate(variant, plan._replace(keeps_repeats=True)))
+        return found
+
+    def _held(self, fold: holdout.Fold) -> np.ndarray:
+        return splits.thinned(np.flatnonzero(fold.held), _MOST_SAMPLES // len(self._plan.folds))
+
+    def _checks(self, encoders: tuple[Encoder, ...], folds: list[holdout.Fold]) -> list[Check]:
+        checks, encoded = [], {}
+        for encoder, fold in zip(encoders, folds, strict=True):
+            if id(encoder) not in encoded:  # folds may share one
+                encoded = {id(encoder): self._trainer.encode(*encoder)}
+            samples, held = encoded[id(encoder)], self._held(fold)
+            offsets = self._offsets if fold.guesses is None else fold.guesses
+            check = Check(
+                known=Queries(samples.take(fold.known), offsets[fold.known]),
+                held=Queries(samples.take(held), self._offsets[held]),
+                draws=fold.draws[held],
+                damaged=None,
             )
-    return readout
+            checks.append(check)
+        return checks
 
-
-def _check(
-    trained: Trained, trainer: Trainer, survey: Survey, plan: holdout.Plan, fold: holdout.Fold
-) -> Check:
-    method, weights, samples, offsets = trained
-    if plan.unseen and (fold.known != plan.trained).any():
-        weights = trainer.train_again(method, fold.known)
-        samples = trainer.encode(method, weights)
-    held = splits.thinned(np.flatnonzero(~fold.known), _MOST_SAMPLES // len(plan.folds))
-    most = min(_DAMAGED_SAMPLES, lazy.samples_in(_DAMAGED_BYTES, survey.csi.shape))
-    copied = np.resize(
-        splits.thinned(held, math.ceil(most / len(plan.folds))), math.ceil(most / len(plan.folds))
-    )
-    damaged = None
-    if method.layout.limits is not None:
-        csi, _ = stream.clean(survey.csi[trainer.rows[copied]])
+    def _damaged(self, encoder: Encoder, fold: holdout.Fold) -> Queries | None:
+        method, weights = encoder
+        if method.layout.limits is None:
+            return None
+        trainer, whole = self._trainer, self._survey.csi
+        most = min(_DAMAGED_SAMPLES, lazy.samples_in(_DAMAGED_BYTES, whole.shape))
+        count = math.ceil(most / len(self._plan.folds))
+        copied = np.resize(splits.thinned(self._held(fold), count), count)
+        csi, _ = stream.clean(whole[trainer.rows[copied]])
         copies = damage.damaged(csi, method.layout, trainer.seed)
-        if copies is not None:
-            damaged = Queries(trainer.encode_more(method, weights, copies), offsets[copied])
-    return Check(
-        known=Queries(samples.take(fold.known), offsets[fold.known]),
-        held=Queries(samples.take(held), offsets[held]),
-        draws=fold.draws[held],
-        damaged=damaged,
-    )
+        if copies is None:
+            return None
+        return Queries(trainer.encode_more(method, weights, copies), self._offsets[copied])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from csi_jax.survey import splits, spots
-from csi_jax.survey.survey import Survey
+from csi_jax.survey.survey import Survey, order_of, stretches_of
 
 _log = logging.getLogger(__name__)
 _FEWEST, _WANTED, _MOST = 9, 50, 1000  # held-out positions; nine are the least for 90%
@@ -16,16 +16,20 @@ _FEWEST_TO_HOLD_OUT = 2 * _FEWEST
 _FEWEST_POSITIONS = 6
 _FOLDS, _FOLDS_OF_GROUPS = 5, 3
 _STRETCHES, _SHORTEST_STRETCH = 200, 8  # of consecutive samples, in a survey recorded on the move
-_IN_ORDER = (
-    10  # then a step to the next row is within this many times the nearest sample's distance
-)
+_IN_ORDER = 10  # a path's step is within this many times the distance to the nearest sample
 
 
 class Fold(NamedTuple):
     """Samples [n] to train an encoder on, and the number of the draw that each other one is in."""
 
     known: np.ndarray
-    draws: np.ndarray
+    draws: np.ndarray  # -1 for a sample that has no label to be checked against
+    guesses: np.ndarray | None = None  # all offsets as the known labels alone give them
+
+    @property
+    def held(self) -> np.ndarray:
+        """A mask of the samples to check on."""
+        return ~self.known & (self.draws >= 0)
 
 
 class Plan(NamedTuple):
@@ -34,6 +38,7 @@ class Plan(NamedTuple):
     trained: np.ndarray
     folds: list[Fold]
     unseen: bool = True  # False if the one fold's samples are trained on all the same
+    split: str = "random"  # what is held out whole
 
 
 def plan(survey: Survey, position: np.ndarray, fraction: float, seed: int, small: int) -> Plan:
@@ -42,27 +47,33 @@ def plan(survey: Survey, position: np.ndarray, fraction: float, seed: int, small
     count, split = spot.max() + 1, survey.provenance.split
     if fraction == 0 or count < _FEWEST_POSITIONS:
         return _without_radius(position, fraction, seed)
-    split = _possible(split, survey.group)
+    group, is_by_time = survey.group, split == "time"
+    if is_by_time:  # a sample without a time is held out with its position
+        stretch = stretches_of(survey)
+        split, group = "group", np.where(stretch < 0, -1 - spot, stretch)
+    split = _possible(split, group)
     if count <= small:
         if (
             split == "random"
             and count < _FEWEST_TO_HOLD_OUT
             and not survey.provenance.tested
-            and _are_revisited(spot, survey.group)
+            and _are_revisited(spot, group)
         ):
             _log.info(
                 "radius90 is calibrated for returns to these %d positions, as in another group.",
                 count,
             )
             split = "group"
-        return Plan(everything, _in_turn(position, survey.group, seed, split))
-    held = _held_out(position, survey.group, fraction, seed, split)
+        folds = _in_turn(position, group, seed, split)
+        return Plan(everything, folds, split="time" if is_by_time else split)
+    held = _held_out(position, group, fraction, seed, split)
     if split == "random":
         kept, others = survey[np.flatnonzero(held)[:512]], survey[~held]
         if spots.has_near_copies(kept.csi, position[held][:512], others.csi, position[~held]):
             _log.info("Samples have near-copies, so radius90 is calibrated on whole stretches.")
-            held = _stretches(position, held.mean(), seed)
-    return Plan(~held, [Fold(~held, spot)])
+            held = _stretches(position, order_of(survey).rows, held.mean(), seed)
+            is_by_time = True
+    return Plan(~held, [Fold(~held, spot)], split="time" if is_by_time else split)
 
 
 def plan_of_format_2(survey: Survey, position: np.ndarray, fraction: float, seed: int) -> Plan:
@@ -102,17 +113,19 @@ def _held_out(
     return held if held.mean() <= 0.5 else ~held  # one large group can be most of the survey
 
 
-def _stretches(position: np.ndarray, fraction: float, seed: int) -> np.ndarray:
-    """Runs of consecutive samples; or areas, if the rows are not in the order of a path."""
-    step = np.median(np.linalg.norm(np.diff(position, axis=0), axis=1))
+def _stretches(position: np.ndarray, timed: np.ndarray, fraction: float, seed: int) -> np.ndarray:
+    """Runs of consecutive samples; or areas, if the samples are not in the order of a path.
+
+    Their order is that of the `timed` rows if those are all, or else that of the rows.
+    """
+    order = timed if len(timed) == len(position) else np.arange(len(position))
+    step = np.median(np.linalg.norm(np.diff(position[order], axis=0), axis=1))
     distinct = np.unique(position, axis=0)
     nearest = np.median(KDTree(distinct).query(distinct, k=[2])[0])
     if step > _IN_ORDER * nearest:
         return splits.held_out(position, None, fraction, seed + 1, "block")
     length = max(math.ceil(len(position) / _STRETCHES), _SHORTEST_STRETCH)
-    return splits.held_out(
-        position, np.arange(len(position)) // length, fraction, seed + 1, "group"
-    )
+    return splits.held_out(position, np.argsort(order) // length, fraction, seed + 1, "group")
 
 
 def _are_revisited(spot: np.ndarray, group: np.ndarray | None) -> bool:

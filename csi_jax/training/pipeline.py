@@ -5,18 +5,20 @@ from pathlib import Path
 
 import numpy as np
 
-from csi_jax import _compat, _files
+from csi_jax import _compat, _files, metrics
 from csi_jax._batching import in_32_bits
 from csi_jax.errors import InputError
-from csi_jax.methods.base import Labels
-from csi_jax.model import alignment, inference, storage
+from csi_jax.methods.base import Labels, Method
+from csi_jax.model import alignment, storage
 from csi_jax.model.fitted import Fitted
 from csi_jax.model.index import Index
-from csi_jax.recipes import Recipe
+from csi_jax.recipes import Fast, Recipe
 from csi_jax.survey import spots, stream
-from csi_jax.survey.survey import Survey, labelled_rows, positions_of
-from csi_jax.training import checking, devices, extraction, holdout
-from csi_jax.training.trainer import Trainer
+from csi_jax.survey.survey import Survey, labelled_rows, order_of, positions_of
+from csi_jax.training import devices, extraction, holdout
+from csi_jax.training.lesson import Lesson, learn
+from csi_jax.training.trainer import Saving, Trainer
+from csi_jax.training.unlabelled import learning as unlabelled
 from csi_jax.training.workdir import Workdir
 
 _log = logging.getLogger(__name__)
@@ -42,6 +44,7 @@ def fit_in(
         method = method.as_in_format(workdir.format)
         layout = method.layout
         workdir.require(subcarrier_order=layout.subcarrier_order, stations=layout.stations)
+        workdir.require(times=order_of(survey).fingerprint)
         if (workdir.path / "model").exists():
             workdir.require(data=stream.fingerprint(survey))
             _log.info("%s has finished training; using its model.", workdir.path)
@@ -52,7 +55,12 @@ def fit_in(
 
     plan = method.readout()
     fewest = max(_FEWEST_SAMPLES, plan.neighbours if plan.form == "inverse" else 0)
-    rows = labelled_rows(position, found.usable, "training", fewest)
+    others = np.zeros(0, int)
+    if isinstance(recipe, Fast) and recipe.use_unlabelled and not is_earlier:
+        others = unlabelled.rows_of(survey, position, found.usable)
+    rows = labelled_rows(
+        position, found.usable, "training", fewest, takes_unlabelled=len(others) > 0
+    )
     position = position if is_earlier else spots.without_jitter(position, survey.csi)
     origin, labels = _labels(position[rows])
     usable, fraction = survey[rows], recipe.calibration_fraction
@@ -61,28 +69,26 @@ def fit_in(
     else:
         parts = holdout.plan(usable, labels.position, fraction, seed, method.SMALL_SURVEY)
 
-    trainer = Trainer(found, rows, labels, seed)
-    method, weights, losses = trainer.train(method, parts.trained, workdir, checkpoint_seconds)
-    samples, offsets = trainer.encode(method, weights), (position[rows] - origin).astype(np.float32)
-    readout = checking.calibrated(
-        checking.Trained(method=method, weights=weights, samples=samples, offsets=offsets),
-        trainer,
-        survey,
-        parts,
-    )
-    index = inference.make_index(readout, samples, offsets)
+    offsets = (position[rows] - origin).astype(np.float32)
+    lesson = Lesson(Trainer(found, rows, labels, seed), survey, offsets, parts)
+    saving = Saving(workdir, checkpoint_seconds)
+    learnt = learn(lesson, method, saving)
+    if len(others):
+        learnt = unlabelled.improved(learnt, lesson, others, method, saving)
+    _report(learnt.errors, offsets)
     fitted = Fitted(
-        method=method,
-        weights=weights,
-        readout=readout,
-        index=index,
+        method=learnt.method,
+        weights=learnt.weights,
+        readout=learnt.readout,
+        index=learnt.points,
         origin=origin,
         crs=survey.crs,
         split=split,
-        losses=losses,
+        losses=learnt.losses,
         cmd=None if found.covariances is None else Index(found.covariances[rows], offsets),
         skew=alignment.skew(stream.probe(usable, _SKEW_SAMPLES), method.layout),
-        projection=_projection(index, len(method.layout.members)),
+        projection=_projection(learnt.points, learnt.method),
+        guessed=learnt.guessed,
     )
     if workdir and devices.is_first_host():
         write_model(fitted, workdir.path)
@@ -106,10 +112,35 @@ def _labels(position: np.ndarray) -> tuple[np.ndarray, Labels]:
     return origin, Labels(unit.astype(np.float32), scale)
 
 
-def _projection(index: Index, stations: int) -> np.ndarray | None:
-    """The strongest directions of several stations' embeddings, as many as one of them has."""
-    if stations == 1:
+def _report(errors: np.ndarray, offsets: np.ndarray) -> None:
+    is_held = np.isfinite(errors)
+    if not is_held.any():
+        return
+    error = errors[is_held].mean()
+    centre = metrics.difficulty(offsets, offsets[is_held])["centre_error"]
+    _log.info("Mean error on %d samples kept from the encoder: %.3g m.", is_held.sum(), error)
+    if error >= centre:
+        _log.warning(
+            "On held-out training samples the model (%.3g m) does no better than guessing the"
+            " centre (%.3g m): check that the positions belong to these samples, in this order.",
+            error,
+            centre,
+        )
+
+
+def _projection(index: Index, method: Method) -> np.ndarray | None:
+    """From what the search compares to one embedding of the recipe's size, if those differ.
+
+    For several stations it gives the strongest directions of their embeddings.
+    """
+    stations, width = len(method.layout.members), index.embeddings.shape[1]
+    if stations == 1 and not method.layout.early_share:
         return None
-    z = index.embeddings.astype(np.float64)
+    assert isinstance(method.recipe, Fast)
+    size = method.recipe.embedding_size
+    picking = np.eye(width, dtype=np.float32)[:, np.arange(width) % (width // stations) < size]
+    if stations == 1:
+        return picking
+    z = (index.embeddings @ picking).astype(np.float64)
     _, directions = np.linalg.eigh(z.T @ z)
-    return directions[:, ::-1][:, : z.shape[1] // stations].astype(np.float32)
+    return (picking @ directions[:, ::-1][:, :size]).astype(np.float32)

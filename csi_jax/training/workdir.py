@@ -14,7 +14,14 @@ from csi_jax.training import devices
 
 FORMAT = 3
 _RESULTS = ("model", "checkpoints", "metrics.json", "predictions.csv", "figures", "report.html")
-_OTHER = {"data": "other data", "test_data": "other test data", "model": "another model"}
+_OTHER = {
+    "data": "other data",
+    "times": "other times or tracks",
+    "test_data": "other test data",
+    "model": "another model",
+}
+
+_UNRECORDED = {"tracking": "off"}  # by the releases that had no choice
 
 
 class Workdir:
@@ -102,6 +109,7 @@ def is_earlier_run(folder: _files.PathLike) -> bool:
 
 
 def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> Iterator[str]:
+    stored = _UNRECORDED | stored
     for key, value in wanted.items():
         if isinstance(value, dict) and isinstance(stored.get(key), dict):
             yield from (

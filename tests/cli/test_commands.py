@@ -9,7 +9,7 @@ import pytest
 
 import csi_jax
 from csi_jax._console import reporting
-from csi_jax.formats.datasets import munich
+from csi_jax.formats.datasets import munich, munich_walks
 from csi_jax.model import locator
 from csi_jax.survey import lazy
 from tests import surveys
@@ -123,6 +123,17 @@ def test_demo(cli, tmp_path, monkeypatch, numbers_only):
     monkeypatch.setattr(munich, "write", lambda at: write(at, samples=60, subcarriers=16))
     out = cli("demo", f"--workdir={tmp_path}/run", "--epochs=2", "--hidden_size=8").out
     assert all(word in out for word in ("fast", "CMD", "Simulated", "OpenStreetMap"))
+
+
+def test_the_walk_demo(cli, tmp_path, monkeypatch, numbers_only):
+    sizes = {"LABELS": 110, "UNLABELLED": 150, "TESTED": 60, "_SUBCARRIERS": 4}
+    for name, size in sizes.items():
+        monkeypatch.setattr(munich_walks, name, size)
+    tiny = "--epochs=2", "--hidden_size=8", "--views=amplitude"
+    done = cli("demo", "--walk", f"--workdir={tmp_path}", *tiny)
+    assert all(word in done.out for word in ("smoothed", "filtered", "labels alone", "Simulated"))
+    assert "unlabelled samples" in done.err
+    assert len(rows(tmp_path / "test" / "predictions.csv")) == 60
 
 
 def test_inspect(cli, tmp_path):

@@ -9,6 +9,7 @@ from csi_jax import Estimate
 from csi_jax.evaluation import figures, files
 from csi_jax.evaluation.findings import Findings
 from csi_jax.model.index import Index
+from csi_jax.survey import tracks
 from tests import surveys
 
 NAME = '<b>&"x.npz'
@@ -42,6 +43,7 @@ def made_up(fitted, size, corner, count):
         estimates=estimates,
         models=models,
         command=command,
+        order=tracks.in_order(np.full(len(truth), np.nan), None),
     )
 
 

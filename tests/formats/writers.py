@@ -155,7 +155,10 @@ def dichasus_calibrated(folder, csi, position):
 def espargos(folder, csi, position):
     path, rssi = folder / "espargos-0001.tfrecords", np.float32([[[-20, 0]], [[6, -40]]])
     stored = (csi.reshape(len(csi), 2, 1, 2, -1) / 10 ** (rssi[..., None] / 20)).astype("c8")
-    rows = ({"csi": h, "rssi": rssi, "pos": p} for h, p in zip(stored, position, strict=True))
+    rows = (
+        {"csi": h, "rssi": rssi, "pos": p, "time": 1.5}
+        for h, p in zip(stored, position, strict=True)
+    )
     path.write_bytes(b"".join(record(example(row)) for row in rows))
     return path
 

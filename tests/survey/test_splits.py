@@ -3,6 +3,7 @@ import pytest
 
 from csi_jax import InputError, Survey
 from csi_jax.metrics import difficulty
+from csi_jax.survey.survey import is_withheld
 from tests import surveys
 
 
@@ -46,3 +47,17 @@ def test_fractions_at_the_edges():
     assert [len(part) for part in survey.split(0.001)] == [9, 1]
     with pytest.raises(InputError, match="below 1"):
         survey.split(1)
+
+
+def test_a_time_split_holds_out_whole_stretches_and_no_unlabelled_sample():
+    walks = surveys.joined(surveys.walk(500), surveys.walk(500, seed=1), surveys.field(50))
+    walks.position[::5] = np.nan
+    shuffled = walks[np.random.default_rng(0).permutation(len(walks))]
+    train, test = shuffled.split(0.2, split="time")
+    assert len(test) == pytest.approx(160, abs=16)
+    assert np.isfinite(test.position).all() and np.isfinite(test.time).all()
+    is_test = np.isin(walks.time, test.time)[np.isfinite(walks.position[:, 0])]
+    assert np.abs(np.diff(is_test.astype(int))).sum() <= 2 * 12
+    assert is_withheld(train).sum() == pytest.approx(len(test) / 4, abs=6)
+    with pytest.raises(InputError, match="a time split needs labelled samples with times"):
+        surveys.field().split(split="time")

@@ -43,7 +43,7 @@ def decimal_mark(cells: list[str], delimiter: str) -> str:
 
 def number(cell: str, mark: str, line: int) -> float:
     """A cell's value under this decimal mark; NaN if it is marked as missing."""
-    if cell.lower() in _MISSING:
+    if is_missing(cell):
         return np.nan
     whole, found, fraction = cell.removesuffix("°").partition(mark)
     if re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,'’ ]\d{3})+", whole):
@@ -54,6 +54,11 @@ def number(cell: str, mark: str, line: int) -> float:
             f"line {line}: {cell[:40]!r} is not a number with the decimal mark {mark!r}"
         )
     return float(text)
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or marked as having no value."""
+    return cell.lower() in _MISSING
 
 
 def _decode(raw: bytes) -> str:

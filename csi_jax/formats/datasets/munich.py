@@ -54,6 +54,28 @@ def cached() -> Path:
     return folder
 
 
+class City:
+    """Traced paths to each street point, and the receiver. `quieter` divides the noise's power."""
+
+    def __init__(self, paths: Path, subcarriers: int, quieter: float = 1.0) -> None:
+        with np.load(paths) as file:
+            self._paths = dict(file)
+        self.position = self._paths["position"] - self._paths["station"]
+        self._hz, self._quieter = np.linspace(-_BAND_HZ / 2, _BAND_HZ / 2, subcarriers), quieter
+        rig, column = np.random.default_rng(2020), (_ANTENNAS, 1)
+        self._element = rig.permutation(64)[:_ANTENNAS]
+        cable = _phasor(rig.random(column) - rig.uniform(0, 20e-9, column) * self._hz)
+        self._front_end = cable * 10 ** (rig.normal(0, 2, column) / 20)
+
+    def measure(
+        self, row: int, rng: np.random.Generator, repeats: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One visit to a point: CSI [antennas, subcarriers, repeats], and each antenna's SNR."""
+        paths = [self._paths[key][row] for key in _PATH_KEYS]
+        clean = _channel(rng, paths, self._element, self._hz) * self._front_end
+        return _measure(rng, clean, self._hz, repeats, self._quieter)
+
+
 def write(
     folder: Path,
     paths: Path | None = None,
@@ -63,15 +85,8 @@ def write(
     subcarriers: int = 924,
 ) -> None:
     """Write traced paths as CSI, in files laid out like CTW 2020."""
-    with np.load(paths or PATHS) as file:
-        survey = dict(file)
-    position = (survey["position"] - survey["station"])[:samples]
-    hz = np.linspace(-_BAND_HZ / 2, _BAND_HZ / 2, subcarriers)
-    rig = np.random.default_rng(2020)
-    element = rig.permutation(64)[:_ANTENNAS]
-    cable = _phasor(rig.random((_ANTENNAS, 1)) - rig.uniform(0, 20e-9, (_ANTENNAS, 1)) * hz)
-    front_end = cable * 10 ** (rig.normal(0, 2, (_ANTENNAS, 1)) / 20)
-
+    city = City(paths or PATHS, subcarriers)
+    position = city.position[:samples]
     folder.mkdir(parents=True, exist_ok=True)
     with _progress.bar("simulating", len(position), "sample") as progress:
         for number, first in enumerate(range(0, len(position), _FILE_SAMPLES), start=1):
@@ -82,9 +97,7 @@ def write(
                 snr = out.create_dataset("SNR", (len(rows), _ANTENNAS, repeats), "f4")
                 out["Pos"] = position[rows].astype("f4")
                 for at, row in enumerate(rows):
-                    rng = np.random.default_rng([1, row])
-                    clean = _channel(rng, [survey[key][row] for key in _PATH_KEYS], element, hz)
-                    measured, snr[at] = _measure(rng, clean * front_end, hz, repeats)
+                    measured, snr[at] = city.measure(row, np.random.default_rng([1, row]), repeats)
                     real[at], imag[at] = measured.real, measured.imag
                     progress.update()
 
@@ -107,7 +120,7 @@ def _channel(
 
 
 def _measure(
-    rng: np.random.Generator, clean: np.ndarray, hz: np.ndarray, repeats: int
+    rng: np.random.Generator, clean: np.ndarray, hz: np.ndarray, repeats: int, quieter: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """What the receiver reports: CSI [antennas, subcarriers, repeats] and SNR in dB."""
     power = np.mean(np.abs(clean) ** 2)
@@ -117,6 +130,7 @@ def _measure(
     timing = rng.normal(400e-9, 60e-9, repeats)
     drift = _phasor(rng.random(repeats) - np.outer(hz, timing))
     noise = _complex_normal(rng, (*clean.shape, repeats)) * (10 ** (-snr_db / 20)).astype("f4")
+    noise /= np.float32(quieter**0.5)
     scale = (agc / np.sqrt(1 + 10 ** (-snr_db / 10))).astype("f4")
     per_antenna = 10 * np.log10(np.mean(np.abs(clean) ** 2, axis=1))[:, None] + snr_db
     return (clean[..., None] * drift + noise) * scale, per_antenna

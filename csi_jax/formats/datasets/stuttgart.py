@@ -17,8 +17,9 @@ _POSITION_KEYS = ("pos-tachy", "pos-lidar", "pos-gnss", "pos")
 
 
 def read(path: Path, hints: Hints) -> Part:
-    """One pass checks every record and takes its position; the CSI is decoded when asked for."""
+    """One pass checks every record and takes its position and time. CSI is decoded on demand."""
     offsets, values, size = array.array("q"), array.array("d"), path.stat().st_size
+    times = array.array("d")
     with path.open("rb") as file, _progress.bar(path.name, size, "B", unit_scale=True) as progress:
         first = tfrecord.read_example(file, 0, 0)
         key = hints.position_key or next((k for k in _POSITION_KEYS if k in first.features), None)
@@ -26,6 +27,7 @@ def read(path: Path, hints: Hints) -> Part:
         width = None if key is None else first.array(key).size
         for offset, example in tfrecord.examples(file):
             offsets.append(offset)
+            times.append(_time(example))
             progress.update(offset - progress.n)
             if key is not None:
                 values.extend(_position(example, key, width))
@@ -61,9 +63,15 @@ def read(path: Path, hints: Hints) -> Part:
         csi=LazyCsi((len(offsets), *shape), read_rows),
         layout=f"{csi_key}: {raw.dtype.name} {raw.shape} per record; {'; '.join(notes)}",
         positions=positions,
+        time=None if np.isnan(times).all() else np.array(times),
         station=station,
         subcarrier_order=None if is_espargos else "ascending",
     )
+
+
+def _time(example: Example) -> float:
+    time = example.array("time") if "time" in example.features else np.zeros(0)
+    return float(time.item().real) if time.size == 1 else np.nan
 
 
 def _position(example: Example, key: str, width: int | None) -> list[float]:

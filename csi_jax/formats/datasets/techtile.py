@@ -23,11 +23,14 @@ def read(path: Path, kind: str, contents: Contents, hints: Hints) -> Part | None
     measured = np.isfinite(position[..., :2]).all(axis=-1) & np.isfinite(csi).any(axis=-1)
     if not measured.any():
         raise InputError("no cycle has both CSI and a position")
+    run, cycle = np.nonzero(measured)
     return Part(
         format="Techtile",
         csi=np.where(np.isfinite(csi), csi, 0)[measured][..., None],
         layout=f"{key}: {array} as run,cycle,antenna; cycles without CSI or a position are padding",
         positions=Positions(position[measured], ",".join(columns)),
-        group=np.nonzero(measured)[0],
+        group=run,
+        time=cycle.astype(np.float64),  # the rover's cycles stand in for seconds
+        track=run,
         subcarrier_order="ascending",
     )

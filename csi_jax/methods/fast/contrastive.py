@@ -44,11 +44,16 @@ class Contrastive(Method[Fast]):
         usual = 32 if self.layout.taps >= _FEWEST_TAPS else 64
         return min(self.recipe.covariance_rank or usual, self.layout.members.shape[1])
 
+    @property
+    def arrival_threshold(self) -> float:
+        """The share of the peak power at which the first path has arrived."""
+        return self.recipe.arrival_threshold
+
     def profiles(self, csi: np.ndarray) -> np.ndarray:
         """Some channels' power [n, taps] in the most taps allowed; subcarriers must ascend."""
         some = csi[:: math.ceil(len(csi) / _PROFILE_SAMPLES)]
         most = min(self.recipe.taps, csi.shape[-1])
-        return np.asarray(_profiles(some, most, self.recipe.arrival_threshold), np.float64)
+        return np.asarray(_profiles(some, most, self.arrival_threshold), np.float64)
 
     def compact(self, features: channel.Signature) -> channel.Signature:
         half = {name: getattr(features, name).astype(jnp.float16) for name in ("taps", "amplitude")}

@@ -1,6 +1,6 @@
 """The `fast` recipe's encoder: for each station, its views side by side into a small network."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,10 @@ _MISSING = 5.0  # the input that says that an antenna is missing, in standard de
 
 
 class StationEncoder(nnx.Module):
-    """Views, each centred and weighted, through two hidden layers to a unit-length embedding."""
+    """Views, each centred and weighted, through two hidden layers to a unit-length embedding.
+
+    A trained encoder may be given `early` directions of its first hidden layer to report as well.
+    """
 
     def __init__(
         self,
@@ -28,6 +31,7 @@ class StationEncoder(nnx.Module):
         rank: int,
         hidden_size: int,
         embedding_size: int,
+        early: int,
         dtype: DTypeLike,
         rngs: nnx.Rngs,
     ) -> None:
@@ -41,23 +45,42 @@ class StationEncoder(nnx.Module):
         self.first = nnx.Linear(inputs + antennas, hidden_size, dtype=dtype, rngs=rngs)
         self.second = nnx.Linear(hidden_size, hidden_size, dtype=dtype, rngs=rngs)
         self.output = nnx.Linear(hidden_size, embedding_size, dtype=dtype, rngs=rngs)
+        if early:
+            self.early_centre = Fixed(jnp.zeros(hidden_size))
+            self.early_basis = Fixed(jnp.zeros((hidden_size, early)))
 
     def __call__(self, channels: channel.Signature) -> Array:
         """Embed one station's channels."""
+        return self._finish(self.first_layer(channels))
+
+    def with_early(self, channels: channel.Signature, share: float) -> Array:
+        """The embedding, then the first layer's directions, which have this share of the power."""
+        hidden = self.first_layer(channels)
+        centred = hidden.astype(jnp.float32) - self.early_centre[...]
+        early = unit_length(jnp.matmul(centred, self.early_basis[...], precision="highest"))
+        return jnp.concatenate([(1 - share) ** 0.5 * self._finish(hidden), share**0.5 * early], 1)
+
+    def first_layer(self, channels: channel.Signature) -> Array:
+        """The first hidden layer's values."""
         parts = [view(name, channels, self.beams[...], self.basis[...]) for name in self.views]
         x = (jnp.concatenate(parts, axis=1) - self.centre[...]) / self.spread[...]
         x = jnp.clip(x, -CLIP, CLIP) * self.weight[...]
         missing = _MISSING * self.present[...] * ~channel.heard(channels)
-        x = jax.nn.gelu(self.first(jnp.concatenate([x, missing], axis=1)))
-        x = jax.nn.gelu(self.second(x))
-        return unit_length(self.output(x).astype(jnp.float32))
+        return jax.nn.gelu(self.first(jnp.concatenate([x, missing], axis=1)))
+
+    def _finish(self, hidden: Array) -> Array:
+        return unit_length(self.output(jax.nn.gelu(self.second(hidden))).astype(jnp.float32))
 
 
-def embed(stacked: StationEncoder, channels: channel.Signature) -> Array:
+def embed(
+    stacked: StationEncoder,
+    channels: channel.Signature,
+    how: Callable[[StationEncoder, channel.Signature], Array] = StationEncoder.__call__,
+) -> Array:
     """Embeddings [n, stations, size]. Every value of the encoder has a leading axis of stations."""
     graph, state = nnx.split(stacked)
 
     def one(own: nnx.State, station: channel.Signature) -> Array:
-        return nnx.merge(graph, own)(station)
+        return how(nnx.merge(graph, own), station)
 
     return jax.vmap(one, in_axes=(0, 1), out_axes=1)(state, channels)

@@ -1,7 +1,8 @@
 """The default method: soft supervised contrastive learning, for each station on its own."""
 
+import functools
 import logging
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,11 @@ import numpy as np
 from flax import nnx
 from jax import Array, lax, random
 
+from csi_jax._batching import in_batches
 from csi_jax._text import counted
 from csi_jax.losses import soft_supcon_loss
 from csi_jax.methods.base import Batch, ReadoutPlan, Screened
-from csi_jax.methods.fast import channel, encoder, receiver, screen
+from csi_jax.methods.fast import channel, early, encoder, receiver, screen
 from csi_jax.methods.fast.contrastive import START_SAMPLES, Contrastive, Neighbourhoods, taps_needed
 from csi_jax.methods.fast.encoder import StationEncoder
 from csi_jax.methods.fast.start import Sampled, Start
@@ -24,6 +26,7 @@ _LEVELS = ("gain", "delay")  # of the recipe's views, those that the read-out us
 _LEVELS_BESIDE, _LEVELS_AHEAD = 0.15, 1.2  # their weight, where no held-out samples choose it
 _DAMAGED = 0.3  # of the samples in a batch lose some antennas
 _MOST_DAMAGE = 0.5  # the highest chance that one of their antennas is lost
+_ROWS = 256  # encoded at a time
 _LARGE_ARRAY = 16  # antennas
 _BEAMS_PER_ANTENNA = 8
 # Weak, late paths tell apart streets that lie in the same direction. They come and go, so their
@@ -36,6 +39,11 @@ class FastMethod(Contrastive):
     """Features and the encoder's values have an axis of stations, which share nothing."""
 
     SMALL_SURVEY = 100
+
+    @property
+    def arrival_threshold(self) -> float:
+        """Over many antennas the noise is so even that a far weaker first path can be told."""
+        return self.recipe.arrival_threshold ** (2 if self._is_large else 1)
 
     def scaled_to(self, csi: np.ndarray) -> Self:
         csi = csi / np.float32(self.layout.unit)
@@ -63,7 +71,7 @@ class FastMethod(Contrastive):
     def observe(self, csi: Array) -> tuple[channel.Signature, Screened]:
         screened = screen.screen(self.layout.by_station(csi), self.layout)
         flat = channel.signature(
-            lax.collapse(screened.csi, 0, 2), self.layout.taps, self.recipe.arrival_threshold
+            lax.collapse(screened.csi, 0, 2), self.layout.taps, self.arrival_threshold
         )
         signature = _by_station(flat, len(self.layout.members))
         return signature, screened._replace(delay=signature.delay)
@@ -74,7 +82,7 @@ class FastMethod(Contrastive):
 
         def views() -> list[Array]:
             blank = jnp.zeros((1, antennas, len(layout.band)), jnp.complex64)
-            channels = channel.signature(blank, layout.taps, recipe.arrival_threshold)
+            channels = channel.signature(blank, layout.taps, self.arrival_threshold)
             beams, basis = (jnp.zeros((2, antennas, n)) for n in (self._beams, self.rank))
             return [view(name, channels, beams, basis) for name in layout.views]
 
@@ -87,6 +95,7 @@ class FastMethod(Contrastive):
                 rank=self.rank,
                 hidden_size=recipe.hidden_size,
                 embedding_size=recipe.embedding_size,
+                early=self._early,
                 dtype=jnp.dtype(recipe.dtype),
                 rngs=nnx.Rngs(key),
             )
@@ -94,8 +103,20 @@ class FastMethod(Contrastive):
         return jax.vmap(one)(random.split(rngs.params(), stations))
 
     def describe(self, stacked: StationEncoder, features: channel.Signature) -> Array:
-        z = encoder.embed(stacked, jax.tree.map(lambda part: part.astype(jnp.float32), features))
+        channels, share = _widened(features), self.layout.early_share
+        if share:
+            z = encoder.embed(stacked, channels, lambda own, part: own.with_early(part, share))
+        else:
+            z = encoder.embed(stacked, channels)
         return lax.collapse(z, 1, 3) / z.shape[1] ** 0.5
+
+    def variants(
+        self, weights: dict[str, Any], features: channel.Signature
+    ) -> list[tuple[Self, dict[str, Any]]]:
+        blended = self.with_layout(early_share=early.SHARE)
+        hidden = in_batches(functools.partial(_first_layer, self, weights), features, _ROWS)
+        more = early.values(hidden, np.asarray(features.amplitude.any(axis=2)), self._directions)
+        return [(self, weights), (blended, weights | more)]
 
     def start(self, data: Neighbourhoods, seed: int) -> tuple[Self, StationEncoder]:
         recipe = self.recipe
@@ -166,10 +187,10 @@ class FastMethod(Contrastive):
         details = ("embedding", "channel") if self.layout.members.shape[1] > 1 else ("embedding",)
         weight = _LEVELS_BESIDE if self.layout.carries_over else _LEVELS_AHEAD
         signs = ("embedding", "channel", "span", "balance", "roughness")  # another gain is routine
-        return (
-            super()
-            .readout()
-            ._replace(details=details, levels=levels, level_weight=weight, signs=signs)
+        size = (self.recipe.embedding_size + self._early) * len(self.layout.members)
+        plan = super().readout()
+        return plan._replace(
+            size=size, details=details, levels=levels, level_weight=weight, signs=signs
         )
 
     def _candidates(self) -> list[str]:
@@ -179,19 +200,37 @@ class FastMethod(Contrastive):
         ]
         if self.layout.taps == 1:
             return asked
-        is_large = (
-            self.layout.members.shape[1] >= _LARGE_ARRAY
-            and len(self.layout.band) >= screen.FEWEST_TONES
-        )
         meaning = {"beams": ["beams", "profile"], "covariance": ["covariance", "echoes"]}
-        if is_large and "beams" in asked:  # its beams already see the strongest direction
+        if self._is_large and "beams" in asked:  # its beams already see the strongest direction
             meaning = {"beams": ["directions", "profile"], "covariance": ["reflections", "echoes"]}
         return [name for word in asked for name in meaning.get(word, [word])]
+
+    @property
+    def _is_large(self) -> bool:
+        has_taps = len(self.layout.band) >= screen.FEWEST_TONES
+        return has_taps and self.layout.members.shape[1] >= _LARGE_ARRAY
 
     @property
     def _beams(self) -> int:
         antennas = self.layout.members.shape[1]
         return 1 if antennas == 1 else min(self.recipe.beams, _BEAMS_PER_ANTENNA * antennas)
+
+    @property
+    def _directions(self) -> int:
+        return min(early.DIRECTIONS, self.recipe.hidden_size)
+
+    @property
+    def _early(self) -> int:
+        return self._directions if self.layout.early_share else 0
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _first_layer(method: FastMethod, weights: dict[str, Any], features: channel.Signature) -> Array:
+    return encoder.embed(method.restore(weights), _widened(features), StationEncoder.first_layer)
+
+
+def _widened(features: channel.Signature) -> channel.Signature:
+    return jax.tree.map(lambda part: part.astype(jnp.float32), features)
 
 
 def _by_station(flat: channel.Signature, stations: int) -> channel.Signature:

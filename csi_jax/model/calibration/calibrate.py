@@ -43,7 +43,16 @@ def uncalibrated(plan: ReadoutPlan) -> Readout:
         size=plan.size,
         width=plan.width,
         ridge=plan.ridge,
+        keeps_repeats=plan.keeps_repeats,
     )
+
+
+def rough_error(plan: ReadoutPlan, checks: list[Check]) -> float:
+    """The mean error under a few kernels and without levels, to compare plans by."""
+    readout = uncalibrated(plan)
+    indexes = [inference.make_index(readout, *check.known) for check in checks]
+    trial = Trial(equally_long(indexes), [check.held for check in checks])
+    return levels.cost(readout, levels.NONE, [(1.0, trial)])
 
 
 def calibrate(plan: ReadoutPlan, checks: list[Check], unseen: bool) -> tuple[Readout, np.ndarray]:
@@ -58,7 +67,8 @@ def calibrate(plan: ReadoutPlan, checks: list[Check], unseen: bool) -> tuple[Rea
     trial = Trial(equally_long(indexes), [check.held for check in checks])
     draws = np.concatenate([check.draws for check in checks])
     trials = [(1.0, trial)]
-    if readout.form in KERNEL_FORMS and len(np.unique(draws)) < len(draws):
+    is_merged = readout.form in KERNEL_FORMS and not readout.keeps_repeats
+    if is_merged and len(np.unique(draws)) < len(draws):
         # Where spots are measured repeatedly, a return to one should not be blurred either.
         wider = [
             index.join(inference.make_index(keeping_all, *check.held))

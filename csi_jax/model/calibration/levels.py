@@ -3,7 +3,6 @@
 import dataclasses
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from csi_jax.methods.base import ReadoutPlan
 from csi_jax.model import familiarity
@@ -15,6 +14,7 @@ from csi_jax.model.calibration.trials import (
 )
 from csi_jax.model.index import Index, Samples
 from csi_jax.model.readout import KERNEL_FORMS, Levels, Readout
+from csi_jax.sampling import nearest_positives
 
 _FEW_KERNELS = (
     ("mean", 0.12, 0.02),
@@ -32,6 +32,7 @@ _MOVED_GAIN = 1.5  # nepers, at most
 _LEAST_GAIN_SPREAD = 0.05  # nepers; less than that is what a normalisation left
 _STEADY_DELAY = 0.5  # the least correlation between neighbours' delays
 _RETURN_WEIGHT = 0.1
+NONE = Levels(gain=0.0, delay=0.0, slack=np.inf)  # which shares the others' compiled search
 
 
 def choose(
@@ -46,11 +47,17 @@ def choose(
     return None if levels is None else _with_slack(readout, levels, trial)
 
 
+def cost(readout: Readout, levels: Levels, trials: Weighted) -> float:
+    """The error with these levels, under the best of a few kernels."""
+    kernels = _FEW_KERNELS if readout.form in KERNEL_FORMS else ((readout.form, 0.0, 0.0),)
+    return best_kernel(dataclasses.replace(readout, levels=levels), kernels, trials)[0]
+
+
 def _unit_levels(names: tuple[str, ...], index: Index) -> Levels | None:
     """The factors under which neighbours' levels differ by one; None if no level is of any use."""
-    if not names or len(index.positions) < 2:
+    if not names or len(np.unique(index.positions, axis=0)) < 2:
         return None
-    neighbour = KDTree(index.positions).query(index.positions, k=[2])[1][:, 0]
+    neighbour = nearest_positives(index.positions, 1)[:, 0]
     levels = index.levels.astype(np.float64)
     steps, variances = (
         ((levels - levels[neighbour]) ** 2).mean(axis=(0, 1)),
@@ -59,7 +66,9 @@ def _unit_levels(names: tuple[str, ...], index: Index) -> Levels | None:
     gain = delay = 0.0
     if "gain" in names and variances[0] > _LEAST_GAIN_SPREAD**2:
         gain = max(steps[0], 1e-4 * variances[0]) ** -0.5
-    steady = _STEADY_DELAY + 2 / len(levels) ** 0.5  # among few points, chance gives much
+    steady = (
+        _STEADY_DELAY + 2 / len(np.unique(index.positions, axis=0)) ** 0.5
+    )  # among few points, chance gives much
     step, variance = steps[1:].sum(), variances[1:].sum()
     if "delay" in names and variance > 1e-8 and step < 2 * (1 - steady) * variance:
         delay = max(step, 1e-4 * variance) ** -0.5
@@ -72,16 +81,13 @@ def _scaled(unit: Levels, weight: float) -> Levels:
 
 def _best_levels(readout: Readout, unit: Levels, trials: Weighted) -> Levels | None:
     """Levels at their best weight, if they are worth their cost on a day when they have moved."""
-    kernels = _FEW_KERNELS if readout.form in KERNEL_FORMS else ((readout.form, 0.0, 0.0),)
-
-    def cost(levels: Levels, trials: Weighted) -> float:
-        return best_kernel(dataclasses.replace(readout, levels=levels), kernels, trials)[0]
-
     trials = [trials[0], *((_RETURN_WEIGHT, trial) for _, trial in trials[1:])]
-    without = cost(_scaled(unit, 0.0), trials)
+    without = cost(readout, NONE, trials)
     choices = [_scaled(unit, weight) for weight in _LEVEL_WEIGHTS]
     choices += [_scaled(unit, weight)._replace(alone=1.0) for weight in _WEIGHTS_ALONE]
-    ranked = sorted((cost(choice, trials), choice) for choice in choices)
+    if unit.gain and unit.delay:  # a path's length says more than a power that has been controlled
+        choices += [_scaled(unit._replace(gain=0.0), weight) for weight in _LEVEL_WEIGHTS[1:4]]
+    ranked = sorted((cost(readout, choice, trials), choice) for choice in choices)
     least, best = ranked[0]
     truth = trials[0][1].truth
     is_weak = without > _WEAK * np.linalg.norm(truth - truth.mean(axis=0), axis=1).mean()
@@ -91,7 +97,7 @@ def _best_levels(readout: Readout, unit: Levels, trials: Weighted) -> Levels | N
     for usual, choice in ranked:
         if usual < _WORTH_IT * without:
             levels = _with_slack(readout, choice, trials[0][1])
-            if cost(levels, moved) < _HARMLESS * usual:
+            if cost(readout, levels, moved) < _HARMLESS * usual:
                 return levels
     return None
 

@@ -1,0 +1,128 @@
+"""A channel chart: a model's points in the plane, by the distances between their embeddings.
+
+An embedding says only what is near, so far distances are those of the shortest paths from
+neighbour to neighbour, as in Isomap. They are taken to a few landmarks, so no n x n array is made.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import orthogonal_procrustes
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from csi_jax.model.fitted import Fitted
+from csi_jax.survey import splits
+
+_MOST_POINTS, _SCORED_POINTS = 4000, 1000
+_FEWEST_NEIGHBOURS, _MOST_NEIGHBOURS, _LEAST_SHARED = 6, 22, 0.35
+_LANDMARKS = 200
+_STEPS = 80
+_SCORED_SHARE = 0.05  # of the points are each one's neighbours, as is usual in channel charting
+
+
+class Quality(NamedTuple):
+    """Whether neighbours in the chart are so on the ground, and the reverse."""
+
+    trustworthiness: float
+    continuity: float
+    neighbours: int
+
+
+class Chart(NamedTuple):
+    """Points [n, 2], and the positions that they stand for."""
+
+    points: np.ndarray
+    position: np.ndarray
+    quality: Quality | None  # of the points whose position was measured, if there are enough
+
+
+def of(fitted: Fitted) -> Chart:
+    """The chart of a model's points, or of a few thousand of them."""
+    guessed, rows = fitted.guessed.points if fitted.guessed else 0, np.arange(len(fitted.index[0]))
+    measured = splits.thinned(rows[guessed:], _MOST_POINTS)
+    rows = np.r_[measured, splits.thinned(rows[:guessed], _MOST_POINTS - len(measured))]
+    z = fitted.index.embeddings[rows, : fitted.readout.size]
+    points = laid_out(z if fitted.projection is None else z @ fitted.projection)
+    position = fitted.index.positions[rows, :2].astype(np.float64)
+    points = points @ orthogonal_procrustes(points, position - position.mean(axis=0))[0]
+    scored = splits.thinned(np.arange(len(measured)), _SCORED_POINTS)
+    k, quality = round(_SCORED_SHARE * len(scored)), None
+    if k:
+        ground, flat = position[scored], points[scored]
+        quality = Quality(trustworthiness(ground, flat, k), trustworthiness(flat, ground, k), k)
+    return Chart(points, position + fitted.origin[:2], quality)
+
+
+def trustworthiness(original: np.ndarray, chart: np.ndarray, k: int) -> float:
+    """Venna and Kaski's measure of false neighbours in a chart. Swapped, it is their continuity."""
+    count = len(original)
+    order, chart_order = (
+        (cdist(points, points) + np.diag(np.full(count, np.inf))).argsort(axis=1)
+        for points in (original, chart)
+    )
+    rank = np.take_along_axis(order.argsort(axis=1) + 1, chart_order[:, :k], axis=1)
+    return float(1 - 2 * np.maximum(rank - k, 0).sum() / (count * k * (2 * count - 3 * k - 1)))
+
+
+def laid_out(vectors: np.ndarray) -> np.ndarray:
+    """Centred points [n, 2] whose distances are like those along the vectors' manifold."""
+    distinct, inverse = np.unique(vectors, axis=0, return_inverse=True)
+    if len(distinct) < 3:
+        return np.c_[inverse - inverse.mean(), np.zeros(len(inverse))]
+    landmarks = np.random.default_rng(0).permutation(len(distinct))[:_LANDMARKS]
+    far = dijkstra(_neighbourhood(distinct), directed=False, indices=landmarks).T
+    points = _relaxed(_by_scaling(far, landmarks), far, landmarks)[inverse]
+    return points - points.mean(axis=0)
+
+
+def _neighbourhood(vectors: np.ndarray) -> csr_array:
+    """A connected graph of neighbours.
+
+    One edge between look-alike streets would fold the chart, so its ends must share neighbours.
+    """
+    count = len(vectors)
+    k = min(max(count // 8, _FEWEST_NEIGHBOURS), _MOST_NEIGHBOURS, count)
+    length, near = KDTree(vectors).query(vectors, k=k)
+    first, second, length = np.arange(count).repeat(k), near.ravel(), length.ravel() + 1e-9
+    is_near = coo_array((np.ones(len(first)), (first, second)), shape=(count, count)).tocsr()
+    is_sure = is_near[first].multiply(is_near[second]).sum(axis=1) >= _LEAST_SHARED * k
+    edges = np.c_[first, second, length][is_sure]
+    while True:
+        ends = tuple(edges[:, :2].T.astype(int))
+        graph = coo_array((edges[:, 2], ends), shape=(count, count)).tocsr()
+        parts, part = connected_components(graph, directed=False)
+        if parts == 1:
+            return graph
+        largest = np.bincount(part).argmax()
+        bridges = [_bridge(vectors, part == own) for own in range(parts) if own != largest]
+        edges = np.r_[edges, bridges]
+
+
+def _bridge(vectors: np.ndarray, is_inside: np.ndarray) -> tuple[int, int, float]:
+    """The shortest edge out of a part of the graph."""
+    inside, outside = splits.thinned(np.flatnonzero(is_inside), 256), np.flatnonzero(~is_inside)
+    length = cdist(vectors[inside], vectors[outside])
+    start, end = np.unravel_index(length.argmin(), length.shape)
+    return int(inside[start]), int(outside[end]), length[start, end]
+
+
+def _by_scaling(far: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
+    """Classical scaling, from the distances [n, landmarks]."""
+    square = far**2 - (far[landmarks] ** 2).mean(axis=0)
+    square -= square.mean(axis=1, keepdims=True)
+    values, vectors = np.linalg.eigh(-square[landmarks] / 2)
+    return -square @ vectors[:, -2:] / (2 * np.sqrt(np.maximum(values[-2:], 1e-6 * values[-1])))
+
+
+def _relaxed(points: np.ndarray, far: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
+    """Stress majorisation, in which the nearer landmarks count most."""
+    weight = 1 / (far + 0.02 * far.mean()) ** 2
+    weight /= weight.sum(axis=1, keepdims=True)
+    for _ in range(_STEPS):
+        marks = points[landmarks]
+        push = weight * far / np.maximum(cdist(points, marks), 1e-12)
+        points = (weight - push) @ marks + push.sum(axis=1, keepdims=True) * points
+    return points

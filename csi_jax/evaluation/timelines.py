@@ -1,0 +1,78 @@
+"""The figures of test samples that have times."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from csi_jax.evaluation.drawing import COLOURS, Drawn, Map, line_style, panels
+from csi_jax.evaluation.findings import Findings
+
+_MOST_TRACKS, _MOST_SAMPLES = 4, 2000  # in one figure, and of one track
+_GAP = 20  # usual steps; a line is broken over a longer time
+
+
+def draw(findings: Findings) -> Iterator[Drawn]:
+    """Tracks and errors over time, if any device has several test samples with positions."""
+    order = findings.order
+    starts = np.flatnonzero(np.isinf(order.seconds))[1:]
+    is_scored = np.isfinite(findings.errors(findings.main))[order.rows]
+    tracks = [at for at in np.split(np.arange(len(order.rows)), starts) if is_scored[at].sum() > 2]
+    if not tracks:
+        return
+    shown = [at[:_MOST_SAMPLES] for at in sorted(tracks, key=len, reverse=True)[:_MOST_TRACKS]]
+    count, timed = sum(map(len, shown)), len(order.rows)
+    part = "" if count == timed else f" {count} of {timed} samples, from the longest tracks."
+    if findings.split != "random":  # which leaves only scattered samples of a track
+        caption = f"Where the devices went, and where they were thought to be.{part}"
+        yield Drawn("tracks", "Tracks", caption=caption, figure=_tracks(findings, shown))
+    caption = f"One panel for each track.{part}"
+    yield Drawn("error_time", "Error over time", caption=caption, figure=_errors(findings, shown))
+
+
+def _tracks(findings: Findings, shown: list[np.ndarray]) -> Figure:
+    figure, (axes,) = panels(1)
+    plan, order, main = Map(findings), findings.order, findings.main
+    at = np.concatenate(shown)
+    rows, breaks = order.rows[at], np.flatnonzero(order.seconds[at] > _GAP * order.usual_step)
+
+    def line(position: np.ndarray) -> np.ndarray:
+        return np.insert(position[rows, :2] - plan.offset, breaks, np.nan, axis=0).T
+
+    plan.scatter(axes, findings.train, color="#e4e4e4")
+    axes.plot(*line(findings.truth), color="black", linewidth=1.6, label="true")
+    single = main if findings.tracking == "off" else "single"
+    dots: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": 2.5, "color": COLOURS[1]}
+    axes.plot(*line(findings.estimates[single].position), label=findings.label(single), **dots)
+    if single != main:
+        followed = line(findings.estimates[main].position)
+        axes.plot(*followed, color=COLOURS[6], linewidth=0.9, label=findings.label(main))
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, markerscale=2.5)
+    return figure
+
+
+def _errors(findings: Findings, shown: list[np.ndarray]) -> Figure:
+    figure, grid = panels(len(shown), height=3.0 if len(shown) == 1 else 1.4)
+    order, main = findings.order, findings.main
+    curves = {findings.label(main): findings.errors(main)}
+    if findings.tracking != "off":
+        curves[findings.label("single")] = findings.errors("single")
+    if findings.scores[main]["coverage90"] is not None:
+        curves["radius90"] = findings.estimates[main].radius90
+    for axes, at in zip(grid, shown, strict=True):
+        seconds = np.r_[0, np.cumsum(order.seconds[at[1:]])]
+        breaks = np.flatnonzero(order.seconds[at] > _GAP * order.usual_step)
+        for number, (name, values) in enumerate(curves.items()):
+            points = np.insert(np.c_[seconds, values[order.rows[at]]], breaks, np.nan, axis=0)
+            style: dict[str, Any] = line_style(number) | {
+                "linewidth": 0.9,
+                "zorder": 3 - number / 10,
+            }
+            axes.plot(*points.T, label=name if axes is grid[0] else None, **style)
+        top = max(np.nanquantile(values[order.rows[at]], 0.95) for values in curves.values())
+        axes.set(ylabel="error (m)", ylim=(0, 1.3 * top or 1))
+        axes.grid(alpha=0.3)
+    grid[-1].set_xlabel("time on the track (s)")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure

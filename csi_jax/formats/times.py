@@ -1,0 +1,67 @@
+"""Times as people log them, in seconds."""
+
+import datetime
+import logging
+import re
+
+import numpy as np
+
+from csi_jax.errors import InputError
+from csi_jax.formats.containers import csv_text
+
+_log = logging.getLogger(__name__)
+NAMES = ("time", "times", "timestamp", "timestamps", "unixtime", "datetime")
+TRACK_NAMES = ("track", "tracks")
+_PER_SECOND = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}
+_UNIT = re.compile(rf"[\s_/(\[]+(?:in )?({'|'.join(_PER_SECOND)})[)\]]?$", re.IGNORECASE)
+_UNIX_RANGE = (1e9, 4e9)  # seconds, from 2001 to 2096
+_CLOCK = re.compile(r"(\d+):(\d\d):(\d\d(?:\.\d*)?)")
+_DOTTED_DATE = re.compile(r"(\d\d?)\.(\d\d?)\.(\d{4})")
+
+
+def without_unit(name: str) -> tuple[str, float | None]:
+    """A name such as "time (ms)" without its unit, and how many of that unit make a second."""
+    unit = _UNIT.search(name)
+    return (name[: unit.start()], _PER_SECOND[unit[1].lower()]) if unit else (name, None)
+
+
+def in_seconds(name: str, values: np.ndarray) -> np.ndarray:
+    """Numbers in the unit that their name gives, or that their size shows for a Unix time."""
+    values, (_, per_second) = values.astype(np.float64), without_unit(name)
+    known = values[np.isfinite(values)]
+    if per_second is None and len(known):
+        for unit in ("ms", "us", "ns"):
+            low, high = (end * _PER_SECOND[unit] for end in _UNIX_RANGE)
+            if low <= known.min() and known.max() <= high:
+                _log.debug("%s is taken as Unix time in %s.", name, unit)
+                per_second = _PER_SECOND[unit]
+    return values / (per_second or 1)
+
+
+def from_cells(name: str, cells: list[tuple[int, str]], delimiter: str) -> np.ndarray:
+    """A CSV column, as line numbers and cells: numbers, dates with a time, or times of day."""
+    texts = [cell for _, cell in cells]
+    if not any(":" in cell for cell in texts):
+        mark = csv_text.decimal_mark(texts, delimiter)
+        return in_seconds(name, np.array([csv_text.number(cell, mark, at) for at, cell in cells]))
+    return np.array([_written(cell, line) for line, cell in cells])
+
+
+def _written(cell: str, line: int) -> float:
+    """A date without a zone is in UTC."""
+    if csv_text.is_missing(cell):
+        return np.nan
+    text = cell.replace(",", ".")
+    if clock := _CLOCK.fullmatch(text):
+        hours, minutes, seconds = map(float, clock.groups())
+        return 3600 * hours + 60 * minutes + seconds
+    if dotted := _DOTTED_DATE.match(text):
+        day, month, year = map(int, dotted.groups())
+        text = f"{year}-{month:02}-{day:02}{text[dotted.end() :]}"
+    try:
+        moment = datetime.datetime.fromisoformat(text.replace("/", "-"))
+    except ValueError as error:
+        raise InputError(
+            f"line {line}: {cell[:40]!r} is neither seconds nor a time like 2024-05-31 14:30:00"
+        ) from error
+    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()

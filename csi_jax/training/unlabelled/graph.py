@@ -1,0 +1,56 @@
+"""Which samples were probably taken close together."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from csi_jax._batching import in_batches
+from csi_jax.neighbours import nearest
+from csi_jax.survey.tracks import Order
+
+_NEIGHBOURS = 8
+_SHARPNESS = 4.0  # the power of their distance that the bond between two samples falls with
+_STRONGEST = 16.0  # times the usual bond, so that exact copies do not take all the weight
+_TIME_WEIGHT = 6.0
+_SHORTEST_STEP = 0.25  # of the usual time between samples
+# An edge that comes out this many times as long as is usual for its kind is doubted.
+_LIKENESS_SLACK, _TIME_SLACK = 4.0, 30.0
+_ROWS = 1024
+
+
+class Edges(NamedTuple):
+    """Pairs of rows, all of one kind."""
+
+    first: np.ndarray
+    second: np.ndarray
+    weight: np.ndarray
+    slack: float
+
+
+def by_likeness(vectors: np.ndarray) -> Edges:
+    """Each sample with the most similar others. Those that share their neighbours count most."""
+    count = len(vectors)
+    k = min(_NEIGHBOURS + 1, count)
+    distance, rows = in_batches(lambda part: nearest(part, vectors, k), vectors, min(_ROWS, count))
+    first, second, distance = np.arange(count).repeat(k), rows.ravel(), distance.ravel()
+    is_near = coo_array((np.ones(len(first)), (first, second)), shape=(count, count)).tocsr()
+    is_other = first != second
+    first, second, distance = first[is_other], second[is_other], distance[is_other] + 1e-6
+    shared = is_near[first].multiply(is_near[second]).sum(axis=1) / k
+    weight = shared * np.minimum((np.median(distance) / distance) ** _SHARPNESS, _STRONGEST)
+    # Samples in a weak or noisy area are all unlike each other, yet need their bonds as much.
+    weight /= np.sqrt(np.bincount(first, weight, count) + 1e-12)[first]
+    return Edges(first, second, weight=weight / weight.mean(), slack=_LIKENESS_SLACK)
+
+
+def by_time(order: Order) -> Edges:
+    """Each sample with the one before it on its track; more weakly, the more time has passed."""
+    seconds = order.seconds[1:]
+    follows = np.isfinite(seconds)
+    return Edges(
+        first=order.rows[:-1][follows],
+        second=order.rows[1:][follows],
+        weight=_TIME_WEIGHT / np.maximum(seconds[follows] / order.usual_step, _SHORTEST_STEP),
+        slack=_TIME_SLACK,
+    )
