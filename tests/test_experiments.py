@@ -3,7 +3,17 @@ import pytest
 from absl import flags
 
 import csi_jax
-from experiments import ablation, beam_selection, make_survey, sweep, table, trace_survey
+from csi_jax.survey import tracks
+from experiments import (
+    ablation,
+    beam_selection,
+    few_labels,
+    make_survey,
+    sweep,
+    table,
+    trace_survey,
+    tracking,
+)
 from tests import surveys
 
 PAPER = surveys.flags_for(surveys.PAPER)[1:]
@@ -63,6 +73,27 @@ def test_the_ablation(data, tmp_path, capsys):
     rows = [row.split() for row in capsys.readouterr().out.splitlines()[1:3]]
     assert [row[0] for row in rows] == ["cmd", "papers_readout"]
     assert float(rows[1][1]) < 15
+
+
+def test_the_curve_over_labels(data, tmp_path, capsys, trained, monkeypatch):
+    seen = []
+
+    def fit(survey, recipe, **_):
+        seen.append((np.isfinite(survey.position[:, 0]).sum(), recipe.use_unlabelled))
+        return trained("fast")
+
+    monkeypatch.setattr(csi_jax, "fit", fit)
+    few_labels.run(parsed(few_labels, f"--data={data}", f"--workdir={tmp_path}", "--labels=9,20"))
+    assert seen == [(9, False), (9, True), (20, False), (20, True)]
+    assert [row.split()[0] for row in capsys.readouterr().out.splitlines()] == ["labels", "9", "20"]
+    assert (tmp_path / "few_labels.png").exists()
+
+
+def test_the_running_median_keeps_to_its_track():
+    order = tracks.in_order(np.arange(6.0), np.array([0, 0, 0, 0, 1, 1]))
+    position = np.c_[[1.0, 9, 2, 3, 50, 70]]
+    past, centred = (tracking.running_median(position, order, 3, c)[:, 0] for c in (False, True))
+    assert (past.tolist(), centred.tolist()) == ([1, 5, 2, 3, 50, 60], [5, 2, 3, 2.5, 60, 60])
 
 
 def test_beam_selection_learns():

@@ -11,15 +11,20 @@ from experiments.benchmarks.timing import run_command
 FLAGS = flags.FLAGS
 
 
-def simulate(count: int, file: Path) -> None:
-    """A 500 m square with eight scatterers, seen by 16 antennas on 32 subcarriers."""
+def channels(position: np.ndarray) -> np.ndarray:
+    """In a 500 m square with eight scatterers, seen by 16 antennas on 32 subcarriers."""
     rng = np.random.default_rng(0)
-    scatterers, position = rng.uniform(0, 500, (8, 2)), rng.uniform(0, 500, (count, 2))
+    scatterers = rng.uniform(0, 500, (8, 2))
     reach = np.linalg.norm(position[:, None] - scatterers, axis=-1) + 20
     gains = np.exp(2j * np.pi * rng.random(reach.shape)) / reach
     tones = gains[..., None] * np.exp(-2j * np.pi * reach[..., None] * np.arange(32) / 1500)
     steering = np.exp(2j * np.pi * np.arange(16)[:, None] * rng.random(8))
-    np.savez(file, csi=steering.astype("c8") @ tones.astype("c8"), position=position)
+    return steering.astype("c8") @ tones.astype("c8")
+
+
+def simulate(count: int, file: Path) -> None:
+    position = np.random.default_rng(1).uniform(0, 500, (count, 2))
+    np.savez(file, csi=channels(position), position=position)
 
 
 def main(_: list[str]) -> None:

@@ -1,0 +1,75 @@
+"""The error against the number of labels, with and without the other samples. It resumes.
+
+    python experiments/few_labels.py --data=techtile.nc --workdir=runs/few_labels
+
+Of the training samples, only so many keep their position. The others are given unlabelled.
+"""
+
+import copy
+import dataclasses
+
+import numpy as np
+from absl import app, flags
+from matplotlib.figure import Figure
+
+import csi_jax
+from csi_jax import _files, _flags
+from csi_jax._console import reporting
+from csi_jax.evaluation import drawing
+from csi_jax.evaluation.text import aligned, metres
+
+
+def define(values: flags.FlagValues) -> None:
+    _flags.define_data(values)
+    _flags.define_path(values, "workdir", "Where the runs, the table and the figure go.")
+    flags.DEFINE_list("labels", "25,50,100,200,400", "The numbers of labels.", flag_values=values)
+    _flags.define_split(values)
+    _flags.define_training(values, ["fast"])
+
+
+def run(values: flags.FlagValues) -> None:
+    fast, folder = _flags.chosen_recipe(values, "fast"), _files.local(values.workdir)
+    survey = csi_jax.load_survey(**_flags.data_options(values))
+    train, test = survey.split(values.test_fraction, values.seed, values.split)
+    assert train.position is not None and isinstance(fast, csi_jax.recipes.Fast)
+    counts = [int(count) for count in values.labels]
+    turn = np.random.default_rng(values.seed).permutation(len(train))
+    errors: dict[str, list[float]] = {"labels alone": [], "with unlabelled": []}
+    rows = [["labels", *errors, "ratio", "inside radius90"]]
+    for count in counts:
+        few = copy.copy(train)
+        few.position = np.where((turn < count)[:, None], train.position, np.nan)
+        for name, use in zip(errors, (False, True), strict=True):
+            recipe = dataclasses.replace(fast, use_unlabelled=use)
+            workdir = folder / f"{count}_{'all' if use else 'alone'}"
+            model = csi_jax.fit(few, recipe, seed=values.seed, workdir=workdir)
+            score = csi_jax.evaluate(model, test).scores["fast"]
+            errors[name].append(score["mean_error"])
+        alone, both = (curve[-1] for curve in errors.values())
+        inside = "-" if score["coverage90"] is None else f"{score['coverage90']:.0%}"
+        rows.append([str(count), metres(alone), metres(both), f"{both / alone:.2f}", inside])
+    drawing.save(curves(counts, errors), folder / "few_labels")
+    _files.write_text(folder / "few_labels.txt", f"{aligned(rows)}\n")
+    print(aligned(rows))
+
+
+def curves(counts: list[int], errors: dict[str, list[float]]) -> Figure:
+    figure, (axes,) = drawing.panels(1, height=3.2)
+    for at, (name, curve) in enumerate(errors.items()):
+        axes.plot(counts, curve, marker="o", label=name, **drawing.line_style(at))
+    axes.set(xscale="log", xlabel="labelled samples", ylabel="mean error (m)", ylim=(0, None))
+    axes.set_xticks(counts, map(str, counts))
+    axes.minorticks_off()
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure
+
+
+def main(_: list[str]) -> None:
+    with reporting():
+        run(flags.FLAGS)
+
+
+if __name__ == "__main__":
+    define(flags.FLAGS)
+    app.run(main)
