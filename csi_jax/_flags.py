@@ -25,11 +25,18 @@ def define_data(values: Flags, labelled: bool = True) -> None:
     flags.DEFINE_multi_string("data", None, text, flag_values=values, required=True)
     values["data"].help = f"{text} It may be repeated."
     texts = {
-        "csi_key": "The CSI's array, or RE,IM for separate parts.",
+        "csi_key": "The CSI's array; or RE,IM or AMPLITUDE,PHASE for two.",
         "axes": "The CSI's axes as stored, from: sample, antenna, subcarrier, complex, repeat.",
+        "values": "What the numbers are, where names do not say: complex, amplitude, power, db,"
+        " iq or qi (interleaved), or raw; with radians, degrees or taps if need be.",
+        "sender": "Whose packets to take: a MAC address; or several, or all, as stations.",
+        "shape": "Antennas and subcarriers of the packets to take, or of a table's rows: 3x30.",
     }
     if labelled:
-        texts["positions"] = "A CSV or array file with one position per sample."
+        texts["positions"] = (
+            "A CSV, xlsx or array file: a position for each sample, a timed log, or file,x,y."
+        )
+        texts["position_pattern"] = "The coordinates in file or folder names, such as {x},{y}.csv."
         texts["position_key"] = "The positions' array, or X,Y for separate arrays or columns."
     for name, text in texts.items():
         flags.DEFINE_string(name, None, text, flag_values=values)
@@ -53,6 +60,10 @@ def data_options(values: Flags) -> dict[str, Any]:
         "subcarrier_order",
         "coordinates",
         "stations",
+        "position_pattern",
+        "values",
+        "sender",
+        "shape",
     )
     return {name: values[name].value if name in values else None for name in ("data", *names)}
 

@@ -51,25 +51,38 @@ def define_new_model(values: Flags) -> None:
 def write_new_model(values: Flags, make: Callable[["Positioner", "Survey"], "Positioner"]) -> None:
     """What `define_new_model` describes."""
     model = csi_jax.Positioner.load(values.model)
-    survey = load(values, model.input_shape).survey
+    survey = load(values, model).survey
     with naming(survey.provenance.name):
         made = make(model, survey)
     made.save(values.out, overwrite=values.overwrite)
     print(f"Wrote {made} to {values.out}.")
 
 
-def load(values: Flags, shape: tuple[int, int] | None = None) -> "Loaded":
-    """The survey that the data flags name. `shape` is a model's antennas and subcarriers."""
+def load(values: Flags, model: "Positioner | None" = None) -> "Loaded":
+    """The survey that the data flags name, read as the model's own was."""
     from csi_jax.formats import load, part
+    from csi_jax.survey.provenance import Reading
 
     if "workdir" in values:
         _files.local(values.workdir)  # a bucket is refused before the slow work
+    usual = Reading()
+    if model is not None:
+        from csi_jax.positioner.positioner import locator_of
+
+        usual = locator_of(model).fitted.reading
+    elif "workdir" in values:
+        from csi_jax.training.workdir import is_earlier_run
+
+        usual = Reading(earlier=is_earlier_run(values.workdir))
     given = data_options(values)
     hints = part.Hints(
-        csi_key=given.pop("csi_key"),
-        position_key=given.pop("position_key"),
-        axes=given.pop("axes"),
-        shape=shape,
+        **{
+            name: given.pop(name)
+            for name in ("csi_key", "position_key", "axes", "values", "sender")
+        },
+        packet_shape=load.as_shape(given.pop("shape")),
+        shape=None if model is None else model.input_shape,
+        usual=usual,
         labelled="positions" in values,
     )
     return load.load(hints=hints, **given)

@@ -14,7 +14,7 @@ def define(values: _flags.Flags) -> None:
 
 def run(values: _flags.Flags, command: str) -> None:
     model = csi_jax.Positioner.load(values.model)
-    survey = common.load(values, model.input_shape).survey
+    survey = common.load(values, model).survey
     results = csi_jax.evaluate(
         model, survey, tracking=values.tracking, speed=values.speed, command=command
     )

@@ -2,17 +2,25 @@
 
 import itertools
 
-from csi_jax import _flags
+from absl import flags
+
+from csi_jax import _files, _flags
 from csi_jax.cli import common
+from csi_jax.errors import FileError, naming
 
 
 def define(values: _flags.Flags) -> None:
     _flags.define_data(values)
+    text = "Also draw the CSI and the map, in this .png, .pdf or .svg file."
+    flags.DEFINE_string("plot", None, text, flag_values=values)
 
 
 def run(values: _flags.Flags, command: str) -> None:
     from csi_jax.evaluation import inspection
 
+    plot = None if values.plot is None else _files.local(values.plot)
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise FileError(f"--plot={plot} must end in .png, .pdf or .svg")
     loaded = common.load(values)
     parts = list(loaded.parts.values())
     formats = ", ".join(dict.fromkeys(part.format for part in parts))
@@ -20,5 +28,13 @@ def run(values: _flags.Flags, command: str) -> None:
         ("format", formats if len(parts) == 1 else f"{formats}, {len(parts)} files"),
         ("CSI", parts[0].layout),
     ]
+    if senders := loaded.survey.provenance.reading.senders:
+        files.append(("senders", ", ".join(senders)))
     for name, text in itertools.chain(files, inspection.facts(loaded.survey, loaded.position_key)):
         print(f"{name + ':':20}{text}")
+    if plot:
+        from csi_jax.evaluation import drawing, portrait  # matplotlib is slow to import
+
+        with naming(loaded.survey.provenance.name):
+            drawing.write(portrait.draw(loaded.survey), plot)
+        print(f"{'plot:':20}{plot}")

@@ -34,7 +34,7 @@ def run(values: _flags.Flags, command: str) -> None:
     if out and out.exists() and not (out.is_file() and (values.overwrite or _is_ours(out))):
         raise FileError(f"{out} exists and holds no predictions: choose another --out")
     model = csi_jax.Positioner.load(values.model)
-    survey = common.load(values, model.input_shape).survey
+    survey = common.load(values, model).survey
     with naming(survey.provenance.name):
         if values.tracking == "off":
             estimates = locator_of(model).locate_chunks(survey)

@@ -16,5 +16,5 @@ def define(values: _flags.Flags) -> None:
 
 def run(values: _flags.Flags, command: str) -> None:
     model = csi_jax.Positioner.load(values.model)
-    survey = common.load(values, model.input_shape).survey
+    survey = common.load(values, model).survey
     common.report(csi_jax.stress(model, survey, seed=values.seed, command=command), values.workdir)

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from csi_jax import _files
-from csi_jax.evaluation.findings import Findings
 
 # Okabe and Ito's palette, and a dash for each, so that lines differ in grey too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
@@ -29,17 +28,24 @@ class Drawn(NamedTuple):
 
 def save(figure: Figure, stem: Path) -> None:
     """Write PNG and PDF."""
-    for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
-        with _files.whole(stem.with_name(f"{stem.name}.{kind}")) as draft:
-            figure.savefig(draft, format=kind, dpi=_DPI, metadata=metadata)
+    for kind in ("png", "pdf"):
+        write(figure, stem.with_name(f"{stem.name}.{kind}"))
         figure.set_layout_engine("none")  # the layout is settled, and working it out is slow
+
+
+def write(figure: Figure, file: Path) -> None:
+    """In the format of the file's suffix."""
+    kind = file.suffix[1:].lower()
+    with _files.whole(file) as draft:
+        metadata = {"CreationDate": None} if kind == "pdf" else None
+        figure.savefig(draft, format=kind, dpi=_DPI, metadata=metadata)
 
 
 class Map:
     """Equal axes over the whole survey, counted from a round offset if that is large."""
 
-    def __init__(self, findings: Findings) -> None:
-        points = np.concatenate([findings.train, findings.truth])[:, :2]
+    def __init__(self, *positions: np.ndarray) -> None:
+        points = np.concatenate(positions)[:, :2]
         low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
         size = (high - low).max() or 1.0
         step = 10 ** np.ceil(np.log10(size))

@@ -54,7 +54,7 @@ def draw(findings: Findings) -> Iterator[Drawn]:
 def survey_map(findings: Findings) -> Figure:
     """Training and test positions."""
     figure, (axes,) = panels(1)
-    plan = Map(findings)
+    plan = Map(findings.train, findings.truth)
     plan.scatter(axes, findings.train, color="#999999", label="training")
     plan.scatter(axes, findings.truth, color=COLOURS[0], marker="^", label="test")
     figure.legend(loc="outside upper center", ncols=2, frameon=False, markerscale=1.5)
@@ -67,7 +67,7 @@ def positions(findings: Findings, columns: int = 2) -> Figure:
     shown |= {findings.label(name): found.position for name, found in findings.estimates.items()}
     columns = 3 if columns == 2 and len(shown) == 3 else columns
     figure, grid = panels(len(shown), columns)
-    plan = Map(findings)
+    plan = Map(findings.train, findings.truth)
     y = findings.truth[:, 1] - plan.offset[1]
     scale = colors.Normalize(np.nanmin(y), np.nanmax(y))
     for axes, (name, points) in zip(grid, shown.items(), strict=True):
@@ -122,7 +122,7 @@ def _error_map(findings: Findings, name: str) -> Figure:
     figure, (axes,) = panels(1)
     error = findings.errors(name)
     order = np.argsort(error)  # the worst are drawn last, on top
-    plan = Map(findings)
+    plan = Map(findings.train, findings.truth)
     plan.scatter(axes, findings.train, color="#e4e4e4")
     top = np.nanquantile(error, 0.95) or 1
     dots = plan.scatter(
@@ -134,7 +134,7 @@ def _error_map(findings: Findings, name: str) -> Figure:
 
 def _embedding(findings: Findings, name: str) -> Drawn:
     figure, (axes,) = panels(1)
-    fitted, plan = findings.models[name], Map(findings)
+    fitted, plan = findings.models[name], Map(findings.train, findings.truth)
     found = chart.of(fitted)
     y = found.position[:, 1] - plan.offset[1]
     dots = axes.scatter(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from csi_jax import recipes
+from csi_jax._text import counted
 from csi_jax.model import cmd
 from csi_jax.survey import spots, stream, tracks
 from csi_jax.survey.survey import Survey, order_of
@@ -14,6 +15,7 @@ from csi_jax.training import extraction
 _RUNTIME_BYTES = 1.3e9  # JAX, compiled code and chunks of CSI
 _FEATURE_COPIES = 3  # all samples', the encoder's share of them, and the device's
 _STEP_IMAGES = 90_000  # the activations of a step of `paper`, as a number of input images
+_KINDS = {"complex": "complex", "amplitude": "amplitudes", "signed": "real, with negatives"}
 Facts = Iterator[tuple[str, str]]
 
 
@@ -82,7 +84,11 @@ def _training_facts(survey: Survey) -> Facts:
     known.subcarrier_order = survey.subcarrier_order or extraction.band_of(stream.probe(survey))[1]
     if subcarriers > 1:
         yield "subcarrier order", survey.subcarrier_order or f"looks {known.subcarrier_order}"
-    fast = extraction.feature_bytes(extraction.scaled_method(recipes.FAST, known))
+    method = extraction.scaled_method(recipes.FAST, known)
+    unused = method.layout.unused_bins
+    yield "unused bins", counted("subcarrier", unused) if unused else "none"
+    yield "values", _KINDS[stream.kind(stream.probe(survey)) or "complex"]
+    fast = extraction.feature_bytes(method)
     image = 4 * antennas**2
     shared = _RUNTIME_BYTES + (2 * count * image if cmd.fits(count, antennas) else 0)
     needs = {"fast": _FEATURE_COPIES * count * fast}

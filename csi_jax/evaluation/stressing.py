@@ -135,7 +135,9 @@ def stress(
 
 def _score(locator: Locator, csi: np.ndarray, truth: np.ndarray) -> dict[str, float | None]:
     """Over the samples that the change leaves anything of."""
-    fitted, found = locator.fitted, locator.run(csi)
+    fitted = locator.fitted
+    csi = abs(csi).astype(np.complex64) if fitted.reading.kind == "amplitude" else csi
+    found = locator.run(csi)
     error = metrics.errors(found.position, truth)
     baseline = cmd.locate(fitted, Survey(csi))
     cmd_error = (

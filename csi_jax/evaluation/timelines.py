@@ -33,7 +33,7 @@ def draw(findings: Findings) -> Iterator[Drawn]:
 
 def _tracks(findings: Findings, shown: list[np.ndarray]) -> Figure:
     figure, (axes,) = panels(1)
-    plan, order, main = Map(findings), findings.order, findings.main
+    plan, order, main = Map(findings.train, findings.truth), findings.order, findings.main
     at = np.concatenate(shown)
     rows, breaks = order.rows[at], np.flatnonzero(order.seconds[at] > _GAP * order.usual_step)
 

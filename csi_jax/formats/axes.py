@@ -103,7 +103,7 @@ def _options(array: stored.Stored, matlab: bool) -> Iterator[_Option]:
     """Every reading: first those with a (real, imaginary) axis, then those without."""
     shape, real = array.shape, array.dtype.kind != "c"
     pairs = [at for at, size in enumerate(shape) if real and size == 2 and len(shape) > 2]
-    signed = bool(pairs) and _has_negatives(array)
+    signed = bool(pairs) and bool((stored.some(array) < 0).any())
     for at in reversed(pairs):
         trailing = at == len(shape) - 1
         for axes, usual in _orders(shape[:at] + shape[at + 1 :], matlab):
@@ -133,14 +133,6 @@ def _orders(shape: tuple[int, ...], matlab: bool) -> Iterator[_Option]:
             yield _Option((SAMPLE, *axes) if first else (*axes, SAMPLE), usual)
     if len(shape) == 2:
         yield _Option((ANTENNA, SUBCARRIER), usual=False)
-
-
-def _has_negatives(array: stored.Stored) -> bool:
-    """Whether a real array cannot be amplitudes, judged from a slice along its longest axis."""
-    axis = int(np.argmax(array.shape))
-    count = min(array.shape[axis], 16, stored.WINDOW_BYTES * array.shape[axis] // (8 * array.size))
-    rows = np.linspace(0, array.shape[axis] - 1, count).astype(int)
-    return count > 0 and bool((array.take(rows, axis) < 0).any())
 
 
 def arrange(array: stored.Stored, axes: Axes) -> LazyCsi:

@@ -1,5 +1,6 @@
 """A user's own file: finds the CSI, the positions and the groups among its arrays."""
 
+import dataclasses
 import logging
 import re
 from collections.abc import Iterable
@@ -7,8 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from csi_jax.errors import InputError
-from csi_jax.formats import axes, times
-from csi_jax.formats.containers import stored
+from csi_jax.formats import arrangement, axes, evidence, times, values
 from csi_jax.formats.containers.stored import Contents, Stored
 from csi_jax.formats.part import Hints, Part, Positions
 from csi_jax.survey import limits
@@ -53,26 +53,40 @@ def listing(contents: Contents) -> str:
 
 def read(kind: str, contents: Contents, hints: Hints) -> Part:
     """The survey in a file's arrays. Where they can be read in several ways, an error."""
-    key, array = find_csi(contents, hints.csi_key, hints.shape)
-    others = {name: entry for name, entry in contents.items() if name not in key.split(",")}
+    arrays = find_csi(contents, hints.csi_key, hints.shape, values.are_raw(hints))
+    key, meaning = ",".join(arrays), values.meaning(arrays, hints)
+    others = {name: entry for name, entry in contents.items() if name not in arrays}
     positions = find_positions(others, hints.position_key, key) if hints.labelled else None
     counts = [] if hints.samples is None else [hints.samples]
     if positions is not None:
         counts = [n for n, d in (positions.values.shape, positions.values.T.shape) if d in (2, 3)]
-    order = _axes(kind, key, array, hints, counts)
-    csi = axes.arrange(array, order)
+    order, doubts = arrangement.choose(kind, key, meaning, hints, counts)
+    csi = meaning.finished(axes.arrange(meaning.array, order))
     if positions is not None:
-        positions = oriented(positions, len(csi))
+        positions = oriented(positions, None if counts == [1] else len(csi))
+        shape = (len(csi), positions.values.shape[1])
+        positions = dataclasses.replace(positions, values=np.broadcast_to(positions.values, shape))
+    is_untold = hints.values is None and not (meaning.words or hints.earlier or hints.shape)
+    if is_untold and evidence.look_like_taps(csi):
+        doubts += (f"{key} looks like delay taps, not subcarriers: if so, give --values=taps",)
     group_keys, group = _named(others, GROUPS, key), None
     if len(group_keys) == 1 and (hints.labelled or contents[group_keys[0]].size == len(csi)):
         group = _usable(group_keys[0], contents).read().ravel()
+        group = group.repeat(len(csi)) if len(group) == 1 else group
     time, track = timing(others, key, len(csi))
-    amplitudes = array.dtype.kind != "c" and axes.COMPLEX not in order
+    amplitudes = meaning.array.dtype.kind != "c" and axes.COMPLEX not in order
+    words = ", ".join(sorted(meaning.words)) or ("amplitudes only" if amplitudes else "")
     return Part(
         format=kind,
         csi=csi,
-        layout=f"{key}: {array} as {','.join(order)}"
-        + (" (amplitudes only)" if amplitudes else ""),
+        layout=f"{key}: {next(iter(arrays.values()))} as {','.join(order)}"
+        + (f" ({words})" if words else ""),
+        subcarrier_order="ascending" if "taps" in meaning.words else None,
+        axes=order,
+        is_one_spot=counts == [1] and len(csi) > 1,
+        values=meaning.given,
+        remarks=meaning.remarks,
+        doubts=doubts,
         positions=positions,
         group=group,
         time=time,
@@ -102,10 +116,10 @@ def timing(
 
 
 def find_csi(
-    contents: Contents, key: str | None, model: tuple[int, int] | None = None
-) -> tuple[str, Stored]:
-    """The CSI's key (two, with a comma, for separate real and imaginary parts) and its array."""
-    choices = _csi_choices(contents) if key is None else [_given(contents, key, "--csi_key")]
+    contents: Contents, key: str | None, model: tuple[int, int] | None = None, raw: bool = False
+) -> Contents:
+    """The CSI's array, or the two that make it. With `raw`, no phase joins an amplitude."""
+    choices = _csi_choices(contents, raw) if key is None else [_given(contents, key, "--csi_key")]
     if len(choices) > 1 and model is not None:
         choices = [c for c in choices if axes.can_be(contents[c[0]], model)] or choices
     if len(choices) > 1:
@@ -120,15 +134,9 @@ def find_csi(
         if part.size == 0:
             raise InputError(f"{key} has no samples: it is {part}")
         limits.require(part.size * part.dtype.itemsize, limits.DECLARED_BYTES, "declared bytes")
-    if len(parts) == 1:
-        return key, parts[0]
-    if len(parts) != 2 or parts[0].shape != parts[1].shape:
-        raise InputError(f"{key} must be a real and an imaginary part of one shape")
-
-    def take(rows: np.ndarray, axis: int) -> np.ndarray:
-        return stored.from_parts(*(part.take(rows, axis) for part in parts))
-
-    return key, Stored(parts[0].shape, np.dtype(np.complex64), take)
+    if len(parts) > 2 or parts[0].shape != parts[-1].shape:
+        raise InputError(f"{key} must be two parts, or amplitude and phase, of one shape")
+    return dict(zip(choices[0], parts, strict=True))
 
 
 def find_positions(contents: Contents, key: str | None, near: str = "") -> Positions | None:
@@ -156,15 +164,15 @@ def own_positions(contents: Contents, hints: Hints, samples: int) -> Positions |
 
 def oriented(positions: Positions, samples: int | None) -> Positions:
     """Positions as [samples, 2 or 3]."""
-    values = positions.values
-    fits = [v for v in (values, values.T) if v.shape[1] in (2, 3)]
-    values = next((v for v in fits if len(v) == samples), fits[0])
-    if samples is not None and len(values) != samples:
-        raise InputError(f"there are {samples} CSI samples but {len(values)} positions")
+    table = positions.values
+    fits = [v for v in (table, table.T) if v.shape[1] in (2, 3)]
+    table = next((v for v in fits if len(v) == samples), fits[0])
+    if samples is not None and len(table) != samples:
+        raise InputError(f"there are {samples} CSI samples but {len(table)} positions")
     order = _DEGREES.get(plain(positions.key))
     if order is not None:
-        return Positions(values[:, order[: values.shape[1]]], positions.key, degrees=True)
-    return Positions(values, positions.key, positions.degrees)
+        return Positions(table[:, order[: table.shape[1]]], positions.key, degrees=True)
+    return Positions(table, positions.key, positions.degrees)
 
 
 def degree_order(names: list[str]) -> list[str] | None:
@@ -189,23 +197,8 @@ def _positions(contents: Contents, names: list[str]) -> Positions:
             " name others with --position_key"
         )
     limits.require(max(shape), limits.SAMPLES, "positions")
-    values = np.stack([array.read().ravel() for array in arrays]).astype(np.float64).reshape(shape)
-    return Positions(values if len(arrays) == 1 else values.T, key, degrees is not None)
-
-
-def _axes(kind: str, key: str, array: Stored, hints: Hints, counts: list[int]) -> axes.Axes:
-    if hints.axes is not None:
-        return axes.parse(hints.axes, array)
-    matlab = kind.startswith("MATLAB")
-    found = axes.readings(array, counts, hints.shape, matlab)
-    standard = (axes.SAMPLE, axes.ANTENNA, axes.SUBCARRIER)
-    if len(found) == 1 or (found[0] == standard and (kind, key) == ("npz", "csi")):
-        return found[0]
-    if found[0] == standard and matlab and len(set(array.shape)) == 1:
-        _log.warning("%s is read as %s; --axes changes that.", key, ",".join(standard))
-        return standard
-    flags = " or ".join(f"--axes={','.join(reading)}" for reading in found[:3])
-    raise InputError(f"{key} is {array}, which can be read in more than one way: give {flags}")
+    table = np.stack([array.read().ravel() for array in arrays]).astype(np.float64).reshape(shape)
+    return Positions(table if len(arrays) == 1 else table.T, key, degrees is not None)
 
 
 def _named(contents: Contents, names: Iterable[str], near: str = "") -> list[str]:
@@ -220,9 +213,9 @@ def _station(contents: Contents, near: str, antennas: int) -> np.ndarray | None:
     """Each antenna's station. An array of that name that cannot be this is passed over."""
     for name in _named(contents, _STATIONS, near)[:1]:
         what = "a label for each of the {} antennas"
-        values = _vector(contents, name, antennas, "biufSU", what)
-        if values is None or values.dtype.kind != "f" or (values == np.round(values)).all():
-            return values
+        labels = _vector(contents, name, antennas, "biufSU", what)
+        if labels is None or labels.dtype.kind != "f" or (labels == np.round(labels)).all():
+            return labels
         _log.warning("%s is not %s, and is passed over.", name, what.format(antennas))
     return None
 
@@ -236,14 +229,28 @@ def _vector(contents: Contents, name: str, count: int, kinds: str, what: str) ->
     return None
 
 
-def _csi_choices(contents: Contents) -> list[list[str]]:
-    """Each way to find CSI among the arrays: one key, or a real and an imaginary one."""
+def _csi_choices(contents: Contents, raw: bool) -> list[list[str]]:
+    """Each way to find CSI among the arrays: one key, two parts, or amplitude and phase."""
     named = [[name] for name in _named(contents, _CSI)] + list(_pairs(contents))
     # Amplitudes beside complex CSI are derived from it.
     whole = [keys for keys in named if len(keys) == 2 or contents[keys[0]].dtype.kind in "cO"]
-    if named:
-        return whole or named
-    return [[name] for name, array in contents.items() if _looks_like_csi(array, contents)]
+    unnamed = [[name] for name, array in contents.items() if _looks_like_csi(array, contents)]
+    if raw:
+        return whole or named or unnamed
+    kinds = {key: values.by_name(key) for key, array in contents.items() if len(array.shape) > 1}
+    sizes = [[key] for key, kind in kinds.items() if kind in ("amplitude", "db")]
+    sizes = [keys for keys in named if keys not in sizes] + sizes
+    polar = [
+        [size, phase]
+        for size, *_ in sizes
+        for phase, kind in kinds.items()
+        if kind in values.PHASES
+        and contents[size].shape == contents[phase].shape
+        and size.rpartition("/")[0] == phase.rpartition("/")[0]
+    ]
+    polar = [keys for keys in polar if kinds.get(keys[0]) != "db"] or polar
+    taps = [[key] for key, kind in kinds.items() if kind == "taps"]
+    return whole or (polar if named or not unnamed else []) or named or unnamed or sizes or taps
 
 
 def _pairs(contents: Contents) -> Iterable[list[str]]:
@@ -255,7 +262,7 @@ def _pairs(contents: Contents) -> Iterable[list[str]]:
                 (name.removesuffix(real), name.removesuffix(real) + imag),
                 (name.removeprefix(real), imag + name.removeprefix(real)),
             ):
-                if stem != name and (stem in _CSI or not stem) and (home, other) in keys:
+                if stem != name and (stem in (*_CSI, "cir") or not stem) and (home, other) in keys:
                     yield [key, keys[home, other]]
                     break
 

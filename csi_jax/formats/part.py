@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from csi_jax.survey.lazy import Csi
+from csi_jax.survey.provenance import Reading
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,6 +18,17 @@ class Hints:
     shape: tuple[int, int] | None = None  # a model's antennas and subcarriers
     samples: int | None = None
     labelled: bool = True  # False if the file's own positions are not needed
+    values: str | None = None
+    sender: str | None = None
+    packet_shape: tuple[int, int] | None = None  # antennas and subcarriers, as the user asks
+    usual: Reading = Reading()  # noqa: RUF009  (it is frozen); that of a model's survey
+    at_one_spot: bool = False  # whether each file's samples share a position
+    like: tuple[str, ...] | None = None  # the axes of another file of the same survey
+
+    @property
+    def earlier(self) -> bool:
+        """Whether the files are to be read as for a model of format 1."""
+        return self.usual.earlier or (self.values or self.usual.values).lower() == "raw"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +41,7 @@ class Positions:
     group: np.ndarray | None = None
     time: np.ndarray | None = None
     track: np.ndarray | None = None
+    file: np.ndarray | None = None  # the name of each row's file or folder
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,4 +57,11 @@ class Part:
     track: np.ndarray | None = None
     station: np.ndarray | None = None
     subcarrier_order: str | None = None
-    no_positions: str = "it has no positions: give them with --positions=FILE"
+    axes: tuple[str, ...] | None = None  # of an array whose format does not fix them
+    is_one_spot: bool = False  # whether the file gives one position for all its samples
+    values: str = ""  # the words of `--values` that applied
+    senders: tuple[str, ...] = ()  # those whose packets were taken
+    sender: np.ndarray | None = None  # of each sample, while they are yet to be chosen
+    remarks: tuple[str, ...] = ()  # choices that were made for the user
+    doubts: tuple[str, ...] = ()  # what speaks against this reading
+    no_positions: str = "it has no positions: give --positions=FILE or --position_pattern"

@@ -1,18 +1,25 @@
 """From what `--data` names to the files that it means, in natural order."""
 
 import glob
+import logging
 import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from csi_jax import _files
+from csi_jax._text import listed
 from csi_jax.errors import FileError, InputError
-from csi_jax.formats import sniff
+from csi_jax.formats import position_files, sniff
+from csi_jax.formats.captures import TOOLS
 from csi_jax.formats.datasets import leuven, munich
+from csi_jax.survey import limits
 
+_log = logging.getLogger(__name__)
 Data = _files.PathLike | Sequence[_files.PathLike]
 _SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".mat", ".nc", ".tfrecord", ".tfrecords")
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx")
+_HIDDEN = (".", "~$", "__MACOSX")
 
 
 def label(data: Data) -> str:
@@ -20,49 +27,97 @@ def label(data: Data) -> str:
     return os.fspath(data) if isinstance(data, str | os.PathLike) else ",".join(map(str, data))
 
 
-def expand(data: Data) -> list[Path]:
-    """The files. A list keeps its own order; a folder's or a glob's are sorted."""
+def expand(data: Data, deep: bool = False) -> list[Path]:
+    """The files. A list keeps its own order; a folder's or a glob's are sorted.
+
+    The folders within a folder count if it has no data files itself, or with `deep`.
+    """
     if not isinstance(data, str | os.PathLike):
-        files = [file for item in data for file in expand(item)]
+        files = [file for item in data for file in expand(item, deep)]
         if not files:
             raise InputError("no data files were given")
         return list({os.path.abspath(file): file for file in files}.values())  # noqa: PTH100
     text, path = os.fspath(data), _files.local(data)
     if isinstance(data, str) and data == munich.NAME:
-        return _folder(munich.cached())
+        return _folder(munich.cached(), deep)
     if os.path.isdir(path):  # noqa: PTH112  (unlike Path's, it takes a list too long for a name)
-        return _folder(path)
+        return _folder(path, deep)
     if os.path.lexists(path):
         return [path]
-    if "," in text.strip(","):
-        return expand([item.strip() for item in text.split(",") if item.strip()])
     matches = sorted(map(Path, glob.glob(str(path), recursive=True)), key=_natural)  # noqa: PTH207
+    if not matches and "," in text.strip(","):
+        return expand([item.strip() for item in text.split(",") if item.strip()], deep)
     if not matches:
         cause = "no file matches" if glob.has_magic(text) else "no such file or folder"
         raise FileError(f"{text}: {cause}")
-    return expand(matches)
+    return expand(matches, deep)
 
 
-def _folder(folder: Path) -> list[Path]:
+def tables_beside(data: Data) -> list[Path]:
+    """The CSV and xlsx files in the folders that the data names."""
+    items = [data] if isinstance(data, str | os.PathLike) else data
+    folders = [path for path in map(_files.local, items) if os.path.isdir(path)]  # noqa: PTH112
+    entries = (entry for folder in folders for entry in _entries(folder))
+    return [entry for entry in entries if entry.suffix.lower() in _TABLES and entry.is_file()]
+
+
+def holds_positions(file: Path) -> bool:
+    """Whether an array file without CSI is named as one of positions."""
+    return any(word in file.stem.lower() for word in ("pos", "loc", "coord", "label"))
+
+
+def _folder(folder: Path, deep: bool) -> list[Path]:
     with _files.reading(folder):
-        files = leuven.samples_in(folder)
-        if files:
-            return files
-        entries = sorted((p for p in folder.iterdir() if not p.name.startswith(".")), key=_natural)
-        entries = [entry for entry in entries if not entry.is_dir()]
-        files = [file for file in entries if _is_data(file)]
-        files = files or [file for file in entries if file.suffix in (".pickle", ".pkl")]
+        files = leuven.samples_in(folder) or _within(folder, deep, limits.NESTING)
+        packed = (".pickle", ".pkl", ".gz", ".zlib", ".zz")  # to be refused for what they are
+        files = files or [file for file in _entries(folder) if file.suffix in packed]
         if not files:
-            raise InputError(f"the folder has no data files ({', '.join(_SUFFIXES)})")
+            kinds = f"{', '.join(_SUFFIXES)}, Wi-Fi captures or tables of CSI"
+            raise InputError(f"the folder has no data files ({kinds})")
         return files
 
 
-def _is_data(file: Path) -> bool:
+def _within(folder: Path, deep: bool, levels: int) -> list[Path]:
+    """Its data files; and those of the folders in it, if it has none or they are wanted too."""
+    entries = _entries(folder)
+    kinds = {file: _kind(file) for file in entries if not file.is_dir()}
+    arrays = [file for file, kind in kinds.items() if kind == "arrays"]
+    logs = [file for file, kind in kinds.items() if kind == "log"]
+    has_csi = not all(map(holds_positions, arrays))
+    if has_csi and logs:
+        _log.info("Reading the array files in %s, not %s: a glob chooses.", folder, listed(logs, 3))
+    elif logs:
+        suffixes = {file.suffix.lower() for file in logs}
+        strays = [
+            file for file, kind in kinds.items() if not kind and file.suffix.lower() in suffixes
+        ]
+        if strays := [file for file in strays if not _lists_positions(file)]:
+            _log.warning("No packet or table of CSI is in %s: passed over.", listed(strays))
+    files = arrays if has_csi else arrays + logs
+    if levels and (deep or not files):
+        for inner in filter(Path.is_dir, entries):
+            files += _within(inner, deep, levels - 1)
+    return files
+
+
+def _entries(folder: Path) -> list[Path]:
+    shown = (path for path in folder.iterdir() if not path.name.startswith(_HIDDEN))
+    return sorted(shown, key=_natural)
+
+
+def _kind(file: Path) -> str | None:
     """By content; or by name, so that a broken download is reported rather than passed over."""
     if file.suffix.lower() in _SUFFIXES:
-        return True
+        return "arrays"
     with _files.reading(file):
-        return file.is_file() and sniff.format_of(file) not in (None, "npz")
+        kind = sniff.format_of(file) if file.is_file() else None
+    if kind in (*TOOLS, "CSV"):
+        return "log"
+    return None if kind in (None, "npz", "xlsx") else "arrays"
+
+
+def _lists_positions(file: Path) -> bool:
+    return holds_positions(file) or bool(position_files.header_of(file))
 
 
 def _natural(path: Path) -> list[str | int]:

@@ -1,4 +1,4 @@
-"""Positions from CSV: which columns hold them, and in what unit."""
+"""Positions from a table: which columns hold them, and in what unit."""
 
 import logging
 import re
@@ -10,17 +10,17 @@ from csi_jax.errors import InputError
 from csi_jax.formats import generic, times
 from csi_jax.formats.containers import csv_text
 from csi_jax.formats.containers.csv_text import Row
-from csi_jax.formats.part import Positions
+from csi_jax.formats.part import Hints, Positions
 
 _log = logging.getLogger(__name__)
+FILE_COLUMNS = tuple("file files filename filepath path folder foldername directory dir".split())
 _UNIT = re.compile(r"\s*[(\[].*|[\s_/]+(in )?([cmk]?m|ft|met(er|re)s?|deg(rees)?)$")
 _OTHER_UNIT = re.compile(r"(?<![a-z])([cmk]m|ft)[)\]]?$", re.IGNORECASE)
 _UNIT_CELL = re.compile(r"[(\[]?([cmk]?m|ft|met(er|re)s?|deg(rees)?|°|-)[)\]]?", re.IGNORECASE)
 
 
-def read(path: Path, key: str | None) -> Positions:
+def read(path: Path, rows: list[Row], delimiter: str, key: str | None) -> Positions:
     """The x and y columns, or longitude and latitude; `key` names other columns, with commas."""
-    rows, delimiter = csv_text.read(path)
     header, columns, degrees, rows = _columns(rows, key)
     if header and rows:
         units = [rows[0][1][at] for at in columns[:2] if at < len(rows[0][1])]
@@ -47,7 +47,29 @@ def read(path: Path, key: str | None) -> Positions:
         group=_labels(names, generic.GROUPS, rows),
         time=_time(path, header, rows, delimiter),
         track=_labels(names, times.TRACK_NAMES, rows),
+        file=_labels(names, FILE_COLUMNS, rows),
     )
+
+
+def beside_csi(path: Path, rows: list[Row], delimiter: str, hints: Hints) -> Positions:
+    """From a table of CSI, given from its header on. Its values are empty if it has none."""
+    (_, header), data = rows[0], rows[1:]
+    if hints.labelled and (hints.position_key or _header_columns(header, None)):
+        return read(path, rows, delimiter, hints.position_key)
+    names = [_name(cell) for cell in header]
+    return Positions(
+        values=np.zeros((0, 2)),
+        key="",
+        group=_labels(names, generic.GROUPS, data),
+        time=_time(path, header, data, delimiter),
+        track=_labels(names, times.TRACK_NAMES, data),
+    )
+
+
+def header_names(rows: list[Row]) -> list[str]:
+    """The plain names in the header, if there is one with positions."""
+    header = next((cells for _, cells in rows[:100] if _header_columns(cells, None)), [])
+    return [_name(cell) for cell in header]
 
 
 def _labels(names: list[str], wanted: tuple[str, ...], rows: list[Row]) -> np.ndarray | None:
@@ -96,7 +118,7 @@ def _columns(rows: list[Row], key: str | None) -> tuple[list[str], list[int], bo
     width, above = csv_text.width(rows[first][1]), rows[first - 1][1] if first else []
     named = sum(map(bool, above)) >= width
     if key is not None or width > 3 or (named and width == 3):
-        has = f"its header is {above}" if named else f"it has {width} columns and no header"
+        has = f"its header is {above[:12]}" if named else f"it has {width} columns and no header"
         raise InputError(f"{has}: call the columns x and y, or name them with --position_key=A,B")
     return [], list(range(width)), False, rows[first:]
 

@@ -1,4 +1,4 @@
-"""Positions in a file of their own: an array file, or CSV."""
+"""Positions in a file of their own: an array file, or a table."""
 
 import dataclasses
 from pathlib import Path
@@ -6,8 +6,10 @@ from pathlib import Path
 from csi_jax import _files
 from csi_jax.errors import InputError
 from csi_jax.formats import generic, position_csv, sniff
-from csi_jax.formats.containers import CONTAINERS
+from csi_jax.formats.containers import CONTAINERS, sheets
 from csi_jax.formats.part import Positions
+
+_LARGEST_LIST = 1 << 24  # bytes
 
 
 def read(path: Path, key: str | None, samples: int | None, transposed: bool = False) -> Positions:
@@ -16,7 +18,7 @@ def read(path: Path, key: str | None, samples: int | None, transposed: bool = Fa
         kind = sniff.format_of(path)
         if kind not in CONTAINERS:
             sniff.refuse_impostor(path)
-            return position_csv.read(path, key)
+            return position_csv.read(path, *sheets.read(path, kind), key)
         contents = CONTAINERS[kind](path)
         found = generic.find_positions(contents, key)
         if found is None and len(contents) == 1:
@@ -29,3 +31,20 @@ def read(path: Path, key: str | None, samples: int | None, transposed: bool = Fa
         found = generic.oriented(found, samples)
         time, track = generic.timing(contents, found.key, len(found.values))
         return dataclasses.replace(found, time=time, track=track)
+
+
+def lists_files(path: Path) -> bool:
+    """Whether this is a table of positions, with no CSI, that has a column of files."""
+    return bool(set(header_of(path)) & set(position_csv.FILE_COLUMNS))
+
+
+def header_of(path: Path) -> list[str]:
+    """The plain names of the columns, if this is a table of positions with no CSI."""
+    try:
+        with _files.reading(path):
+            kind = sniff.format_of(path)
+            if kind not in (None, "xlsx") or path.stat().st_size > _LARGEST_LIST:
+                return []
+            return position_csv.header_names(sheets.read(path, kind)[0])
+    except InputError:
+        return []

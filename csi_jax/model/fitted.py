@@ -13,6 +13,7 @@ from csi_jax.model.estimate import Estimate
 from csi_jax.model.index import Guessed, Index
 from csi_jax.model.readout import Readout
 from csi_jax.survey import geo
+from csi_jax.survey.provenance import Reading
 from csi_jax.survey.survey import Survey, positions_of
 
 
@@ -33,6 +34,7 @@ class Fitted:
     skew: np.ndarray | None = None  # [antennas], as `alignment.skew` finds it in the survey
     projection: np.ndarray | None = None  # from several stations' embeddings to one for `embed`
     guessed: Guessed | None = None
+    reading: Reading = Reading()  # noqa: RUF009  (it is frozen)
 
     @property
     def surveyed(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Running a fitted model over a survey, a chunk at a time."""
 
 import functools
+import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,6 +21,13 @@ from csi_jax.model.index import Index, Samples
 from csi_jax.model.inference import Located
 from csi_jax.survey import lazy, stream
 from csi_jax.survey.survey import Survey
+
+_log = logging.getLogger(__name__)
+_KINDS = {
+    "complex": "complex CSI",
+    "amplitude": "amplitudes without phase",
+    "signed": "real numbers with negatives, such as decibels",
+}
 
 
 class Locator:
@@ -88,7 +96,7 @@ class Locator:
             parts.append(np.where(usable[:, None], z, np.nan))
         return np.concatenate(parts)
 
-    def chunks(self, survey: Survey) -> Iterator[np.ndarray]:
+    def chunks(self, survey: Survey, quiet: bool = False) -> Iterator[np.ndarray]:
         """The survey's CSI in chunks, with the subcarriers in the model's order."""
         shape = self.fitted.input_shape
         if survey.csi.shape[1:] != shape:
@@ -100,6 +108,7 @@ class Locator:
             parts = iter([np.asarray(survey.csi)])
         else:
             parts = (chunk.csi for chunk in stream.chunks(survey, "locating"))
+        parts = _of_kind(parts, self.fitted.reading.kind, quiet)
         order = self.fitted.method.layout.subcarrier_order
         if survey.subcarrier_order in (None, order):
             return parts
@@ -118,3 +127,20 @@ class Locator:
     def _on_device(self) -> tuple[dict[str, Any], Index]:
         _compat.make_room_to_compile()
         return jax.device_put((self.fitted.weights, self.fitted.index))
+
+
+def _of_kind(parts: Iterator[np.ndarray], wanted: str | None, quiet: bool) -> Iterator[np.ndarray]:
+    """A model of amplitudes gets those of complex CSI. Any difference in kind is warned of."""
+    for csi in parts:
+        found = stream.kind(csi)
+        is_mended = (wanted, found) == ("amplitude", "complex")
+        if wanted and found not in (None, wanted) and not quiet:
+            assert found is not None
+            _log.warning(
+                "The model was trained on %s, but is given %s: %s.",
+                _KINDS[wanted],
+                _KINDS[found],
+                "its phase is dropped" if is_mended else "do not trust it, and check --values",
+            )
+            quiet = True
+        yield abs(csi).astype(np.complex64) if is_mended else csi

@@ -15,11 +15,25 @@ _UNSEEN = 1.5  # about how much farther from the survey an unseen sample lies th
 _WIDER = 1.2  # on the limit, since it is not set on unseen samples
 
 
-def settings_of_format_1(settings: dict[str, Any]) -> dict[str, Any]:
+def settings_of_format_1(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     """`model.json` in today's terms."""
     readout = settings["readout"]
     detail = "sketch" if readout["detail"] else "embedding"
-    return settings | {"trained_in_format_1": True, "readout": readout | {"detail": detail}}
+    kind = _kind(arrays.get("cmd/embeddings"), settings["layout"]["antennas"])
+    return settings | {
+        "trained_in_format_1": True,
+        "readout": readout | {"detail": detail},
+        "reading": {"kind": kind, "earlier": True},
+    }
+
+
+def _kind(covariances: np.ndarray | None, antennas: int) -> str | None:
+    """Complex CSI shows in CMD's covariances, whose imaginary parts lie below the diagonal."""
+    if covariances is None:
+        return None
+    return (
+        "complex" if np.tril(covariances[:64].reshape(-1, antennas, antennas), -1).any() else None
+    )
 
 
 def with_familiarity(fitted: Fitted) -> Fitted:

@@ -24,6 +24,7 @@ from csi_jax.model.inference import locate
 from csi_jax.model.radius import Radius
 from csi_jax.model.readout import Levels, Readout
 from csi_jax.survey import limits
+from csi_jax.survey.provenance import Reading
 
 FORMAT = 2
 _FILES = {"model.json", "arrays.npz"}
@@ -73,7 +74,7 @@ def load(folder: Path) -> Fitted:
             arrays = dict(file)
         if settings["format"] == 1:
             return migration.with_familiarity(
-                _checked(_fitted(migration.settings_of_format_1(settings), arrays))
+                _checked(_fitted(migration.settings_of_format_1(settings, arrays), arrays))
             )
         return _checked(_fitted(settings, arrays))
     except InputError as error:
@@ -93,6 +94,7 @@ def _settings(fitted: Fitted) -> dict[str, Any]:
         "origin": fitted.origin.tolist(),
         "crs": fitted.crs,
         "split": fitted.split,
+        "reading": dataclasses.asdict(fitted.reading),
         "guessed": fitted.guessed and fitted.guessed._asdict(),
     }
 
@@ -131,6 +133,7 @@ def _fitted(settings: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fitted:
         correction=Correction(**tree["correction"]) if "correction" in tree else None,
         skew=tree.get("skew"),
         projection=tree.get("projection"),
+        reading=Reading(**_frozen(settings["reading"])),
         guessed=Guessed(**settings["guessed"]) if settings.get("guessed") else None,
     )
 

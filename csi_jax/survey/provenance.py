@@ -6,12 +6,24 @@ import numpy as np
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How a survey's files were read. A model keeps it, so that later files are read alike."""
+
+    values: str = ""  # as `--values` gave them
+    senders: tuple[str, ...] = ()
+    # Only a model's have these:
+    kind: str | None = None  # of `stream.kind`; None if that is not known
+    earlier: bool = False  # whether it began in a release that took all numbers as they stood
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Provenance:
     """What messages, reports and calibration need to know beyond the arrays."""
 
     name: str | None = None  # the files, as the user gave them
     credit: str = ""  # to be shown with any result
     no_positions: str = "the survey has no positions: give them to `Survey`"
+    reading: Reading = Reading()
     split: str = "random"  # the kind of split that gave these samples
     tested: bool = False  # whether that split held any out
     # The groups or times that it held out, whose unlabelled samples would flatter the test.

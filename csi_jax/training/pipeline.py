@@ -1,5 +1,6 @@
 """From a survey to a model: features, training, then the read-out and its radius."""
 
+import dataclasses
 import logging
 from pathlib import Path
 
@@ -64,6 +65,12 @@ def fit_in(
     position = position if is_earlier else spots.without_jitter(position, survey.csi)
     origin, labels = _labels(position[rows])
     usable, fraction = survey[rows], recipe.calibration_fraction
+    some = stream.probe(usable, _SKEW_SAMPLES)
+    if (kind := stream.kind(some)) == "signed" and survey.provenance.reading.values != "raw":
+        _log.warning(
+            "The CSI is real with negative numbers, which amplitudes never are: convert decibels or"
+            " interleaved parts first, as `load_survey` does with values=…"
+        )
     if is_earlier:
         parts = holdout.plan_of_format_2(usable, labels.position, fraction, seed)
     else:
@@ -86,7 +93,8 @@ def fit_in(
         split=split,
         losses=learnt.losses,
         cmd=None if found.covariances is None else Index(found.covariances[rows], offsets),
-        skew=alignment.skew(stream.probe(usable, _SKEW_SAMPLES), method.layout),
+        skew=alignment.skew(some, method.layout),
+        reading=dataclasses.replace(survey.provenance.reading, kind=kind, earlier=is_earlier),
         projection=_projection(learnt.points, learnt.method),
         guessed=learnt.guessed,
     )

@@ -104,7 +104,8 @@ def open_workdir(folder: _files.PathLike, **config: Any) -> Iterator[Workdir]:
 def is_earlier_run(folder: _files.PathLike) -> bool:
     """`Workdir.is_earlier`, without making or locking the folder."""
     workdir = Workdir(_files.local(folder), {})
-    workdir.require()
+    if (workdir.path / "config.json").is_file():
+        workdir.require()
     return workdir.is_earlier
 
 

@@ -136,6 +136,19 @@ def test_the_walk_demo(cli, tmp_path, monkeypatch, numbers_only):
     assert len(rows(tmp_path / "test" / "predictions.csv")) == 60
 
 
+@pytest.mark.parametrize("labelled", [True, False])
+def test_inspect_draws_and_names_the_unused_bins(cli, tmp_path, labelled):
+    room = surveys.room(30)
+    room.csi[..., [0, 1, 32]], room.csi[:, 4] = 0, 0
+    np.savez(
+        tmp_path / "$a$.npz", csi=room.csi, **({"position": room.position} if labelled else {})
+    )
+    done = cli("inspect", f"--data={tmp_path}/$a$.npz", f"--plot={tmp_path}/a.png")
+    assert "unused bins:        subcarriers 0, 1, 32" in done.out
+    assert (tmp_path / "a.png").read_bytes()[:4] == b"\x89PNG"
+    assert "must end in" in cli("inspect", "--data=a.npz", f"--plot={tmp_path}/a.npz").err
+
+
 def test_inspect(cli, tmp_path):
     survey = surveys.wifi(2)
     survey.csi[:, 1], survey.csi[5] = 0, np.nan

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -91,3 +92,42 @@ def test_ordinary_files_are_not_refused(tmp_path):
         (writers.matlab(tmp_path / "d.mat", 5, H=CSI[..., 0], pos=POSITION), CSI[..., :1]),
     ):
         np.testing.assert_array_equal(load_survey(path).csi, csi)
+
+
+ROOM = surveys.room(70)
+
+
+@pytest.mark.parametrize("antennas", [3, 9])
+@pytest.mark.parametrize("kind", [np.asarray, abs])
+def test_case_34_antennas_last(antennas, kind, tmp_path, caplog):
+    stored = kind(ROOM.csi[:, :antennas]).swapaxes(1, 2)
+    with pytest.raises(InputError, match="a.h5: .*--axes=sample,subcarrier,antenna"):
+        load_survey(writers.hdf5(tmp_path / "a.h5", H=stored, pos=ROOM.position))
+    plain = writers.npz(tmp_path / "a.npz", csi=stored, position=ROOM.position)
+    np.testing.assert_array_equal(load_survey(plain).csi, stored)
+    assert "--axes=sample,subcarrier,antenna" in caplog.text
+    trained_so = load(tmp_path / "a.h5", Hints(shape=stored.shape[1:]))
+    np.testing.assert_array_equal(trained_so.survey.csi, stored)
+
+
+def test_case_34_one_antenna_in_matlab(tmp_path):
+    wide = scipy.signal.resample(ROOM.csi[:, 0], 256, axis=1)
+    with pytest.raises(InputError, match="--axes=sample,subcarrier"):
+        load_survey(writers.matlab(tmp_path / "a.mat", 5, csi=wide, pos=ROOM.position))
+
+
+@pytest.mark.parametrize("subcarriers", [1, 4, 32])
+@pytest.mark.parametrize("paths", [1, 3, 20])
+def test_a_uniform_array_is_smooth_too_and_is_not_doubted(subcarriers, paths, tmp_path, caplog):
+    angle, delay, gain, phase = np.random.default_rng(0).random((4, 50, paths, 1, 1))
+    turns = np.arange(64)[:, None] * angle / 20 + np.arange(subcarriers) * delay / 30 + phase
+    csi = (gain * np.exp(2j * np.pi * turns)).sum(axis=1)
+    assert load_survey(writers.hdf5(tmp_path / "a.h5", H=csi)).csi.shape == csi.shape
+    assert caplog.text == ""
+
+
+@surveys.needs_shared
+@pytest.mark.parametrize("name", ["days", "robot_a", "robot_b", "corridor_2", "corridor_3"])
+def test_measured_surveys_are_not_doubted(name, caplog):
+    assert len(load_survey(surveys.SHARED / f"measured/{name}.npz")) > 1000
+    assert caplog.text == ""

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from csi_jax.survey import limits
 _SNIFFED_CHARACTERS = 65_536
 _DELIMITERS = ("\t", ";", "|", " ", ",")  # in this order, as a comma may be a decimal mark
 _NUMBER = re.compile(r"[-+]?(\d+([.,'’ ]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?")
+_VALUE = re.compile(rf"{_NUMBER.pattern}|nan|\(?[-+\d.,eE ]*\d ?[ij]\)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 could be either
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 Row = tuple[int, list[str]]  # the line's number and its cells
@@ -22,7 +24,11 @@ Row = tuple[int, list[str]]  # the line's number and its cells
 def read(path: Path) -> tuple[list[Row], str]:
     """The rows that are not empty, and the delimiter that was found."""
     limits.require(path.stat().st_size, limits.WHOLE_BYTES, "bytes of CSV")
-    text = _decode(path.read_bytes())
+    return parse(decode(path.read_bytes()))
+
+
+def parse(text: str) -> tuple[list[Row], str]:
+    """`read`, for text."""
     delimiter = max(_DELIMITERS, key=lambda mark: _score(text[:_SNIFFED_CHARACTERS], mark))
     try:
         return _rows(text, delimiter), delimiter
@@ -61,15 +67,17 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
-def _decode(raw: bytes) -> str:
+def decode(raw: bytes, whole: bool = True) -> str:
+    """Text in any of the usual encodings. Unless it is `whole`, it may be cut anywhere."""
+    errors = "strict" if whole else "replace"
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
+        return raw.decode("utf-32", errors)
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
+        return raw.decode("utf-16", errors)
     # UTF-16 without a byte order mark: every other byte of plain text is zero.
     even, odd = raw[0:400:2].count(0), raw[1:400:2].count(0)
     if max(even, odd) > len(raw[:400]) / 4:
-        return raw.decode("utf-16-le" if odd > even else "utf-16-be")
+        return raw.decode("utf-16-le" if odd > even else "utf-16-be", errors)
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
@@ -93,8 +101,9 @@ def _score(text: str, delimiter: str) -> int:
 
 
 def is_data(cells: list[str]) -> bool:
-    """Whether a row has two or more numbers."""
-    return sum(bool(_NUMBER.fullmatch(cell)) or cell.lower() == "nan" for cell in cells) >= 2
+    """Whether a row has two or more numbers, real or complex."""
+    numbers = (cell for cell in cells if _VALUE.fullmatch(cell))
+    return next(itertools.islice(numbers, 1, None), None) is not None
 
 
 def width(cells: list[str]) -> int:

@@ -10,6 +10,7 @@ from csi_jax.errors import InputError
 from csi_jax.survey import limits
 
 WINDOW_BYTES = 1 << 25
+_SOME_BYTES = 1 << 22
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +54,16 @@ def refused(why: str) -> Stored:
     return Stored((), np.dtype(object), take, why)
 
 
+def some(array: Stored, most_bytes: int = _SOME_BYTES) -> np.ndarray:
+    """All of a small array; of a large one, a run from the middle of its longest axis."""
+    axis = int(np.argmax(array.shape))
+    length = array.shape[axis]
+    count = min(max(most_bytes * length // (8 * array.size), 1), length)
+    if 8 * count * array.size > WINDOW_BYTES * length:
+        return np.zeros((0,) * len(array.shape), array.dtype)  # a shape that the limits will refuse
+    return array.take(np.arange(count) + (length - count) // 2, axis)
+
+
 def windows(rows: np.ndarray, span: int, gap: int) -> Iterator[np.ndarray]:
     """Rising rows in runs that cover at most `span` rows and jump by at most `gap`."""
     for run in np.split(rows, np.flatnonzero(np.diff(rows) > gap) + 1):
@@ -70,6 +81,15 @@ def from_parts(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
     result = np.empty(real.shape, np.complex64)
     result.real, result.imag = real, imag
     return result
+
+
+def of_parts(real: Stored, imag: Stored) -> Stored:
+    """`from_parts`, of arrays in a file."""
+
+    def take(rows: np.ndarray, axis: int) -> np.ndarray:
+        return from_parts(real.take(rows, axis), imag.take(rows, axis))
+
+    return Stored(real.shape, np.dtype(np.complex64), take)
 
 
 def complex_fields(dtype: np.dtype) -> tuple[str, str] | None:

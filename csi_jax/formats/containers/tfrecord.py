@@ -29,6 +29,7 @@ _MESSAGES = {
         ("content", 4, "bytes"),
         ("floats", 5, "*float"),
         ("doubles", 6, "*double"),
+        ("strings", 8, "*bytes"),
         ("float_pairs", 9, "*float"),
         ("integers", 10, "*int64"),
         ("double_pairs", 12, "*double"),
@@ -36,6 +37,8 @@ _MESSAGES = {
     "Shape": [("dims", 2, "*Dim")],
     "Dim": [("size", 1, "int64")],
 }
+_STRING_TENSOR = b"\x08\x07"  # its dtype
+_ADDRESS_BYTES = 6
 # dtype code: the type, and the field and type of its values when they are not raw content
 _DTYPES = {
     1: ("<f4", "floats", "<f4"),
@@ -94,6 +97,16 @@ class Example:
         if not odd and count == 1 and not tensor.content:
             return np.broadcast_to(np.frombuffer(raw, dtype)[0], shape)
         raise self.error(f"{name} has {len(raw)} bytes, which do not fill its shape {shape}")
+
+    def text(self, name: str) -> str:
+        """A feature that holds one string, plain or as a tensor; empty if it does not."""
+        values = self.features[name].tensors.values if name in self.features else []
+        if len(values) != 1:
+            return ""
+        raw = values[0]
+        if raw.startswith(_STRING_TENSOR):
+            raw = b"".join(self._parse("Tensor", raw).strings[:1])
+        return raw.hex(":") if len(raw) == _ADDRESS_BYTES else raw[:64].decode(errors="replace")
 
     def _parse(self, kind: str, data: bytes) -> Any:
         try:

@@ -11,7 +11,7 @@ def read(path: Path, kind: str, contents: Contents, hints: Hints) -> Part | None
     """The file's samples, or None if it is not of this data set."""
     if "h_Estimated" not in contents:
         return None
-    key, array = generic.find_csi(contents, "h_Estimated")
+    ((key, array),) = generic.find_csi(contents, "h_Estimated").items()
     order: axes.Axes = (axes.SAMPLE, axes.ANTENNA, axes.SUBCARRIER)
     if array.dtype.kind != "c" and len(array.shape) == 4 and kind == "HDF5" and array.shape[0] == 2:
         order = (axes.COMPLEX, *order[::-1])

@@ -18,8 +18,7 @@ def read(path: Path, kind: str, contents: Contents, hints: Hints) -> Part | None
     if not {"H_Re", "H_Im"} <= contents.keys() or len(contents["H_Re"].shape) != 4:
         return None
     real, imag, snr = contents["H_Re"], contents["H_Im"], contents.get("SNR")
-    _, both = generic.find_csi(contents, "H_Re,H_Im")
-    count, antennas, subcarriers, repeats = both.shape
+    count, antennas, subcarriers, repeats = generic.find_csi(contents, "H_Re,H_Im")["H_Re"].shape
     if snr is None and repeats > 1:
         return None
     if snr is not None and snr.shape != (count, antennas, repeats):

@@ -1,20 +1,27 @@
 """DICHASUS: CSI in FFT order, with its calibration and antenna layout in files beside it."""
 
+import fnmatch
 import json
+import logging
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from csi_jax import _files
+from csi_jax._text import listed
 from csi_jax.errors import InputError
 from csi_jax.formats import sniff
 from csi_jax.formats.containers import stored
 from csi_jax.formats.containers.tfrecord import Decoder, Example
 from csi_jax.survey import limits
 
+_log = logging.getLogger(__name__)
+_SET = re.compile(r"dichasus-([0-9a-z]+)")
 
-def decoder(path: Path, first: Example, key: str) -> Decoder:
+
+def decoder(path: Path, first: Example, key: str, own_offsets_only: bool) -> Decoder:
     """For records like the first."""
     shape = first.array(key).shape
     if len(shape) != 3 or shape[2] != 2:
@@ -23,6 +30,8 @@ def decoder(path: Path, first: Example, key: str) -> Decoder:
     notes, correction, order = ["subcarriers shifted from FFT order"], None, np.arange(shape[0])
     station = None
     offsets = path.with_name(f"reftx-offsets-{path.name.partition('.')[0]}.json")
+    if not (offsets.is_file() or own_offsets_only):
+        offsets = _shared_offsets(path) or offsets
     if offsets.is_file():
         correction = _correction(offsets, *shape[:2])
         notes.append(f"calibrated by {offsets.name}")
@@ -39,6 +48,34 @@ def decoder(path: Path, first: Example, key: str) -> Decoder:
         return (csi if correction is None else csi * correction)[order]
 
     return Decoder(decode, notes, station)
+
+
+def _shared_offsets(path: Path) -> Path | None:
+    """The file for all parts of a set: its name has an x for each character that differs."""
+    beside = sorted(path.parent.glob("reftx-offsets-*.json"))
+    fitting = [file for file in beside if _serves(file, path)]
+    if len(fitting) > 1:
+        part = [file for file in fitting if file.stem.rpartition("-")[2] in path.stem.split("-")]
+        fewest = min(file.stem.count("x") for file in fitting)
+        fitting = part or [file for file in fitting if file.stem.count("x") == fewest]
+    if len(fitting) == 1:
+        return fitting[0]
+    records = list(path.parent.glob("*.tfrecord*"))
+    idle = fitting or [file for file in beside if not any(_serves(file, own) for own in records)]
+    if idle:
+        _log.warning(
+            "%s is not calibrated, as its name does not single out %s: if one is its own, copy that"
+            " to reftx-offsets-%s.json.",
+            path,
+            listed(file.name for file in idle),
+            path.name.partition(".")[0],
+        )
+    return None
+
+
+def _serves(offsets: Path, records: Path) -> bool:
+    wanted, own = (_SET.search(file.name.lower()) for file in (offsets, records))
+    return bool(wanted and own and fnmatch.fnmatchcase(own[1], wanted[1].replace("x", "?")))
 
 
 def _correction(file: Path, antennas: int, subcarriers: int) -> np.ndarray:

@@ -1,8 +1,14 @@
 """ESPARGOS: complex CSI by array, row and column, with each antenna's RSSI."""
 
+import dataclasses
+from pathlib import Path
+
 import numpy as np
 
+from csi_jax.formats import senders
 from csi_jax.formats.containers.tfrecord import Decoder, Example
+from csi_jax.formats.part import Hints, Part
+from csi_jax.survey import lazy
 
 
 def decoder(first: Example, key: str) -> Decoder:
@@ -26,3 +32,26 @@ def decoder(first: Example, key: str) -> Decoder:
     return Decoder(
         decode, ["antenna axes flattened"] + (["scaled by rssi"] if has_rssi else []), station
     )
+
+
+def of_chosen_senders(parts: dict[Path, Part], hints: Hints) -> dict[Path, Part]:
+    """Several transmitters are kept apart: one is taken, or each chosen one is a track."""
+    named = [part.sender for part in parts.values() if part.sender is not None]
+    if not named or (hints.earlier and hints.sender is None):
+        return parts
+    chosen, kept = senders.choose(np.concatenate(named), hints), {}
+    senders.count_others(np.concatenate(named), chosen)
+    for file, part in parts.items():
+        if part.sender is None:
+            kept[file] = part
+        elif len(rows := np.flatnonzero(np.isin(part.sender, chosen))):
+            own = part.positions
+            kept[file] = dataclasses.replace(
+                part,
+                csi=lazy.take(part.csi, rows),
+                positions=own and dataclasses.replace(own, values=own.values[rows]),
+                time=None if part.time is None else part.time[rows],
+                track=part.sender[rows] if len(chosen) > 1 else None,
+                senders=chosen,
+            )
+    return kept

@@ -1,18 +1,22 @@
 """KU Leuven's ultra-dense data set: a folder with one `.npy` file per sample."""
 
+import logging
 import re
 from pathlib import Path
 
 import numpy as np
 
 from csi_jax import _files
+from csi_jax._text import listed
 from csi_jax.errors import InputError
 from csi_jax.formats import position_files, sniff
 from csi_jax.formats.containers import npy
 from csi_jax.formats.part import Hints, Part, Positions
 from csi_jax.survey.lazy import LazyCsi
 
+_log = logging.getLogger(__name__)
 _SAMPLE = re.compile(r"channel_measurement_(\d+)\.npy")
+_OLDER_HOME = "channel_measurements_"
 _POSITION_FILES = ("user_positions.npy", "labels.npy")
 
 
@@ -23,7 +27,7 @@ def is_sample(path: Path) -> bool:
 
 def samples_in(folder: Path) -> list[Path]:
     """The sample files of a scenario folder, in either release; none if it is not one."""
-    homes = [folder / "samples", *sorted(folder.glob("channel_measurements_*")), folder]
+    homes = [folder / "samples", *sorted(folder.glob(f"{_OLDER_HOME}*")), folder]
     found = [[file for file in home.glob("*.npy") if is_sample(file)] for home in homes]
     found = [files for files in found if files]
     if len(found) > 1:
@@ -35,12 +39,17 @@ def samples_in(folder: Path) -> list[Path]:
 def read(files: list[Path], hints: Hints) -> Part:
     """The samples in order of their numbers, which are their rows in the positions file."""
     number = {file: int(file.stem.rpartition("_")[2]) for file in files}
-    files = sorted(number, key=number.__getitem__)
+    home = files[0].absolute().parent
+    bad = set() if hints.earlier else _bad_channels(home)
+    files = sorted((file for file in number if number[file] not in bad), key=number.__getitem__)
+    if len(files) < len(number):
+        _log.info("%d samples are listed in bad_channels, and left out.", len(number) - len(files))
+    if not files:
+        raise InputError("every sample is listed in bad_channels")
     shape = _sample(files[0], None).shape
     csi = LazyCsi(
         (len(files), *shape), lambda rows: np.stack([_sample(files[row], shape) for row in rows])
     )
-    home = files[0].absolute().parent
     beside = (folder / name for folder in (home, home.parent) for name in _POSITION_FILES)
     file, positions = next(filter(Path.is_file, beside), None), None
     if file is not None and hints.labelled:
@@ -56,6 +65,23 @@ def read(files: list[Path], hints: Hints) -> Part:
         positions=positions,
         no_positions=f"it has no positions: put {' or '.join(_POSITION_FILES)} in the folder",
     )
+
+
+def _bad_channels(home: Path) -> set[int]:
+    """The numbers that the publisher lists for this scenario."""
+    files = [file for at in (home, home.parent) for file in sorted(at.glob("bad_channels*.npy"))]
+    if home.name.startswith(_OLDER_HOME):  # that release keeps all scenarios side by side
+        own = [file for file in files if file.stem.endswith(home.name.removeprefix(_OLDER_HOME))]
+        files = own or (files if len(list(home.parent.glob(f"{_OLDER_HOME}*"))) == 1 else [])
+    if len(files) > 1:
+        names = listed(file.name for file in files)
+        raise InputError(f"its bad channels could be in {names}: keep only this scenario's there")
+    for file in files:
+        with _files.reading(file):
+            (array,) = npy.npy_contents(file).values()
+            values = array.read().ravel()
+            return set(map(int, np.flatnonzero(values) if values.dtype == bool else values))
+    return set()
 
 
 def _sample(file: Path, shape: tuple[int, ...] | None) -> np.ndarray:

@@ -19,7 +19,7 @@ _POSITION_KEYS = ("pos-tachy", "pos-lidar", "pos-gnss", "pos")
 def read(path: Path, hints: Hints) -> Part:
     """One pass checks every record and takes its position and time. CSI is decoded on demand."""
     offsets, values, size = array.array("q"), array.array("d"), path.stat().st_size
-    times = array.array("d")
+    times, senders = array.array("d"), []
     with path.open("rb") as file, _progress.bar(path.name, size, "B", unit_scale=True) as progress:
         first = tfrecord.read_example(file, 0, 0)
         key = hints.position_key or next((k for k in _POSITION_KEYS if k in first.features), None)
@@ -28,6 +28,7 @@ def read(path: Path, hints: Hints) -> Part:
         for offset, example in tfrecord.examples(file):
             offsets.append(offset)
             times.append(_time(example))
+            senders.append(example.text("mac").lower())
             progress.update(offset - progress.n)
             if key is not None:
                 values.extend(_position(example, key, width))
@@ -38,7 +39,7 @@ def read(path: Path, hints: Hints) -> Part:
     if is_espargos:
         decode, notes, station = espargos.decoder(first, csi_key)
     else:
-        decode, notes, station = dichasus.decoder(path, first, csi_key)
+        decode, notes, station = dichasus.decoder(path, first, csi_key, hints.earlier)
     decode = np.errstate(all="ignore")(decode)  # what overflows is not finite, so counts as zero
     shape = decode(first).shape
 
@@ -65,6 +66,7 @@ def read(path: Path, hints: Hints) -> Part:
         positions=positions,
         time=None if np.isnan(times).all() else np.array(times),
         station=station,
+        sender=np.array(senders) if any(senders) else None,
         subcarrier_order=None if is_espargos else "ascending",
     )
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from csi_jax.errors import InputError
 from csi_jax.formats import generic
+from csi_jax.formats.containers import stored
 from csi_jax.formats.containers.stored import Contents
 from csi_jax.formats.part import Hints, Part, Positions
 
@@ -14,7 +15,8 @@ def read(path: Path, kind: str, contents: Contents, hints: Hints) -> Part | None
     """The file's samples, or None if it is not of this data set."""
     if not {"csi_real", "csi_imag", "rover_x", "rover_y"} <= contents.keys():
         return None
-    key, array = generic.find_csi(contents, "csi_real,csi_imag")
+    arrays = generic.find_csi(contents, "csi_real,csi_imag")
+    key, array = ",".join(arrays), stored.of_parts(*arrays.values())
     csi = array.read()
     columns = [name for name in ("rover_x", "rover_y", "rover_z") if name in contents]
     position = np.stack([contents[name].read() for name in columns], axis=-1).astype(np.float64)

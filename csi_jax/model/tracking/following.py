@@ -89,7 +89,7 @@ class Tracker:
                 f"the time went back from {self._time!r} to {now!r}: give each device its own"
                 " tracker, and its samples in order"
             )
-        located = _slim(locator.run(next(locator.chunks(survey))))
+        located = _slim(locator.run(next(locator.chunks(survey, quiet=self._state is not None))))
         position, radius = located.position, located.radius
         if not math.isnan(now):
             if self._state is None:

@@ -1,0 +1,141 @@
+"""From capture files to parts of one survey: one kind of packet, from one sender or several."""
+
+import logging
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from csi_jax import _files, _progress
+from csi_jax._text import listed
+from csi_jax.errors import FileError, InputError
+from csi_jax.formats import senders
+from csi_jax.formats.captures import TOOLS
+from csi_jax.formats.captures.packets import Capture, Packets, Shape
+from csi_jax.formats.part import Hints, Part
+from csi_jax.survey import limits
+
+_log = logging.getLogger(__name__)
+_STALE = 1.0  # seconds, after which a sender's last packet no longer stands for it
+_Kind = tuple[Shape, str]
+
+
+def read(tools: dict[Path, str], hints: Hints) -> dict[Path, Part]:
+    """The choice is made over all files, so that they fit together. What is left out is counted."""
+    model = hints.shape and (hints.shape[0] // max(len(hints.usual.senders), 1), hints.shape[1])
+    captures = _parsed(tools, hints.packet_shape or model)
+    found = [packets for capture in captures.values() for packets in capture.kinds]
+    fitting = _of_shape(found, hints.packet_shape or model, is_given=bool(hints.packet_shape))
+    chosen = senders.choose(np.concatenate([packets.sender for packets in fitting]), hints)
+    counts: Counter[_Kind] = Counter()
+    for packets in fitting:
+        counts[packets.shape, packets.setting] += int(np.isin(packets.sender, chosen).sum())
+    kind = max(sorted(counts), key=counts.__getitem__)
+    _count_others(found, kind, chosen)
+
+    parts = {}
+    for file, capture in captures.items():
+        own = [packets for packets in capture.kinds if (packets.shape, packets.setting) == kind]
+        if any(np.isin(packets.sender, chosen).any() for packets in own):
+            parts[file] = _part(tools[file], own, chosen)
+    if empty := [file for file in captures if file not in parts]:
+        _log.warning("No whole packet of the chosen kind is in %s.", listed(empty))
+    return parts
+
+
+def _parsed(tools: dict[Path, str], wanted: Shape | None) -> dict[Path, Capture]:
+    captures = {}
+    with _progress.bar("parsing", len(tools), "file") as progress:
+        for file, tool in tools.items():
+            with _files.reading(file):
+                limits.require(file.stat().st_size, limits.WHOLE_BYTES, "bytes of a capture")
+                captures[file] = TOOLS[tool].parse(file.read_bytes(), wanted)
+            progress.update()
+    broken = {file: capture.broken for file, capture in captures.items() if capture.broken}
+    total = sum(broken.values())
+    if not any(capture.kinds for capture in captures.values()):
+        file, tool = next(iter(tools.items()))
+        cause = f" ({total} cut, garbled or of an unknown layout)" if total else ""
+        raise FileError(f"{file}: it has no whole {tool} packet with CSI{cause}")
+    if broken:
+        _log.warning("%d cut or garbled packet(s) in %s are left out.", total, listed(broken))
+    return captures
+
+
+def _of_shape(found: list[Packets], wanted: Shape | None, is_given: bool) -> list[Packets]:
+    fitting = [packets for packets in found if wanted in (None, packets.shape)]
+    if not fitting and is_given:
+        assert wanted is not None
+        shapes = ", ".join(sorted({_name(packets.shape) for packets in found}))
+        raise InputError(f"no packet has --shape={_name(wanted)}: there are {shapes}")
+    return fitting or found  # a model says itself that it has another shape
+
+
+def _count_others(found: list[Packets], kind: _Kind, chosen: tuple[str, ...]) -> None:
+    others: Counter[_Kind] = Counter()
+    for packets in found:
+        others[packets.shape, packets.setting] += int(np.isin(packets.sender, chosen).sum())
+    taken = others.pop(kind)
+    if others := +others:
+        rest = listed(f"{n} of {_name(shape)} ({how})" for (shape, how), n in others.most_common())
+        _log.warning(
+            "Taking %d packets of %s (%s), and leaving out %d: %s. --shape chooses.",
+            taken,
+            _name(kind[0]),
+            kind[1],
+            others.total(),
+            rest,
+        )
+    senders.count_others(np.concatenate([packets.sender for packets in found]), chosen)
+
+
+def _part(tool: str, kinds: list[Packets], chosen: tuple[str, ...]) -> Part:
+    csi, time, sender = (
+        np.concatenate(column) if len(kinds) > 1 else column[0]
+        for column in zip(*(packets[:3] for packets in kinds), strict=True)
+    )
+    rows = np.flatnonzero(np.isin(sender, chosen))
+    if len(kinds) > 1:
+        rows = rows[np.argsort(time[rows], kind="stable")]
+    if len(kinds) > 1 or len(rows) < len(csi):
+        csi, time, sender = csi[rows], time[rows], sender[rows]
+    station = None
+    if len(chosen) > 1:
+        station = np.repeat(chosen, csi.shape[1])
+        number = (sender[:, None] == np.array(chosen)).argmax(axis=1)
+        csi, time = _as_stations(csi, time, number, len(chosen))
+    return Part(
+        format=tool,
+        csi=csi,
+        layout=f"packets of {_name(kinds[0].shape)} ({kinds[0].setting})",
+        time=None if np.isnan(time).all() else time,
+        station=station,
+        subcarrier_order="ascending",
+        senders=tuple(filter(None, chosen)),
+    )
+
+
+def _as_stations(
+    csi: np.ndarray, time: np.ndarray, station: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A sample for each round of packets, which ends when a sender comes again or time runs out.
+
+    A sender that is missing from a round has its last packet there, or zeros if that is stale.
+    """
+    seen: set[int] = set()
+    ends, began = [], time[0]
+    for row, (own, now) in enumerate(zip(station.tolist(), time.tolist(), strict=True)):
+        if own in seen or now - began > _STALE:
+            ends.append(row - 1)
+            seen, began = set(), now
+        seen.add(own)
+    ends.append(len(csi) - 1)
+    rows = np.where(station[:, None] == np.arange(count), np.arange(len(csi))[:, None], -1)
+    latest = np.maximum.accumulate(rows)[ends]
+    is_heard = (latest >= 0) & ~(time[ends, None] - time[latest] > _STALE)
+    samples = csi[latest] * is_heard[..., None, None]
+    return samples.reshape(len(ends), -1, csi.shape[2]), time[ends]
+
+
+def _name(shape: Shape) -> str:
+    return f"{shape[0]}x{shape[1]}"

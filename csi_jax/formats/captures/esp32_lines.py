@@ -1,0 +1,134 @@
+"""The lines of an ESP32 log, as a serial port garbles them and a spreadsheet saves them again."""
+
+import csv
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from csi_jax.formats.captures import packets
+from csi_jax.formats.containers import csv_text
+
+_TAG = "CSI_DATA"
+_COMMON = (
+    "type id mac rssi rate sig_mode mcs bandwidth smoothing not_sounding aggregation stbc"
+    " fec_coding sgi noise_floor ampdu_cnt channel secondary_channel local_timestamp ant sig_len"
+    " rx_state"
+)
+_NEWER = "type id mac rssi rate noise_floor {} channel local_timestamp sig_len rx_state"
+# The cells before the list, in a log without a header: of ESP32-CSI-Tool, then of esp-csi.
+_HEADERS = [
+    f"{_COMMON} real_time_set real_timestamp len".split(),
+    f"{_COMMON} len first_word".split(),
+    f"{_NEWER.format('fft_gain agc_gain')} len first_word".split(),
+    f"{_NEWER.format('')} len first_word".split(),
+]
+_START = re.compile(rf"{_TAG}\W.*\b[0-9a-f]{{2}}(:[0-9a-f]{{2}}){{5}}", re.IGNORECASE)
+_DELIMITER = re.compile(r'[" ]*?([,;\t|])')
+_ADDRESS = re.compile(r"[0-9a-f]{2}(?::[0-9a-f]{2}){5}")
+_SEPARATORS = str.maketrans(',;\t|"', "     ")
+_NUMBERS = re.compile(r"(?: ++-?[0-9]{1,5}+)++ *+")
+_LEGACY_NUMBERS = 128  # ESP32-CSI-Tool may print only these, whatever length it declares
+_LOUDEST, _WEAKEST = 30, -128  # dBm
+
+
+class Lines(NamedTuple):
+    """One entry for each whole line."""
+
+    values: list[np.ndarray]
+    sender: np.ndarray
+    rssi: np.ndarray
+    channel: np.ndarray
+    secondary: np.ndarray  # -1 if the log does not say
+    time: np.ndarray
+    broken: int
+
+
+class _Line(NamedTuple):
+    values: np.ndarray
+    sender: str
+    numbers: tuple[float, ...]  # RSSI, channel, secondary channel, microseconds and seconds
+
+
+def recognises(head: bytes) -> bool:
+    """By a line with the tag and a sender."""
+    text = csv_text.decode(head, whole=False)
+    return _TAG in text and _START.search(text) is not None
+
+
+def parse(data: bytes) -> Lines:
+    """Foreign lines are passed over; those of packets that cannot be read are counted."""
+    tried = list(_lines(csv_text.decode(data, whole=False).replace("−", "-")))
+    lines = [line for line in tried if line is not None]
+    rssi, channel, secondary, clock, seconds = np.reshape([one.numbers for one in lines], (-1, 5)).T
+    if np.isnan(seconds).any():
+        seconds = clock if np.isnan(clock).any() else packets.unwrapped(clock)
+    return Lines(
+        values=[line.values for line in lines],
+        sender=np.array([line.sender for line in lines], "U17"),
+        rssi=rssi,
+        channel=channel.astype(int),
+        secondary=secondary.astype(int),
+        time=seconds,
+        broken=len(tried) - len(lines),
+    )
+
+
+def _lines(text: str) -> Iterator[_Line | None]:
+    headers = {len(names): names for names in _HEADERS}
+    for line in text.splitlines():
+        before, opened, rest = line.rpartition("[")
+        if opened and _TAG in before:
+            yield from [None] * (before.count(_TAG) - 1)  # a cut line that another has run into
+            listed, closed, _ = rest.partition("]")
+            cells = _cells(before[before.rindex(_TAG) + len(_TAG) :])
+            names = headers.get(len(cells))
+            yield _line(dict(zip(names, cells, strict=True)), listed) if names and closed else None
+        elif "rssi" in line.lower() and "mac" in line.lower():
+            names = re.findall(r"\w+", line.lower())
+            ends = [at for at, name in enumerate(names) if name in ("data", "csi_data", "csi")]
+            if "type" in names and ends:
+                names = names[names.index("type") : ends[-1]]
+                headers[len(names)] = names
+        elif _TAG in line:
+            yield None
+
+
+def _cells(text: str) -> list[str]:
+    """The cells from the tag's, given what lies between that and the list."""
+    found = _DELIMITER.match(text)
+    if found is None:
+        return []
+    if '"' not in text[:-1]:
+        return text.split(found[1])[:-1]
+    text = text[found.start(1) :].rstrip('" ')
+    try:
+        return next(csv.reader([text], delimiter=found[1], skipinitialspace=True))[:-1]
+    except csv.Error:
+        return []
+
+
+def _line(cells: dict[str, str], listed: str) -> _Line | None:
+    listed, sender = " " + listed.translate(_SEPARATORS), cells.get("mac", "").strip().lower()
+    if not (_NUMBERS.fullmatch(listed) and _ADDRESS.fullmatch(sender)):
+        return None
+    values = np.fromstring(listed, np.int32, sep=" ")
+    rssi, declared = (_number(cells, name) for name in ("rssi", "len"))
+    channel, secondary = (_number(cells, name, -1) for name in ("channel", "secondary_channel"))
+    is_whole = "len" not in cells or len(values) in (declared, _LEGACY_NUMBERS)
+    if not (is_whole and _WEAKEST <= rssi <= _LOUDEST and abs(channel) + abs(secondary) < 300):
+        return None
+    clock, seconds = (_number(cells, name) for name in ("local_timestamp", "real_timestamp"))
+    return _Line(values, sender, (rssi, channel, secondary, clock, seconds))
+
+
+def _number(cells: dict[str, str], name: str, absent: float = np.nan) -> float:
+    """NaN if it is garbled."""
+    if name not in cells:
+        return absent
+    try:
+        value = float(cells[name].replace(",", "."))
+    except ValueError:
+        return np.nan
+    return value if abs(value) < 1e15 else np.nan

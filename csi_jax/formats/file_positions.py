@@ -1,0 +1,136 @@
+"""One position for each file or folder: from its name, or from a table that lists it."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from csi_jax._text import listed
+from csi_jax.errors import InputError
+from csi_jax.formats.part import Positions
+
+_log = logging.getLogger(__name__)
+_PIECE = re.compile(r"(\{\w*\}|\*)")
+_METRES, _DEGREES = ("x", "y", "z"), ("lon", "lat", "z")
+_TWO_NUMBERS = re.compile(r"(\D*?)-?\d+(?:\.\d+)?(\D+?)-?\d+(?:\.\d+)?(\D*)")
+_Key = tuple[str, ...]
+
+
+def from_names(files: Sequence[Path], pattern: str) -> Positions:
+    """A row for each file, NaN where neither its path nor a folder of it ends as the pattern."""
+    expression, depth = _compiled(pattern), pattern.replace("\\", "/").strip("/").count("/") + 1
+    fields = expression.groupindex
+    names = [name for name in (_DEGREES if "lat" in fields else _METRES) if name in fields]
+    found = []
+    for file in files:
+        tails = ("/".join(parts[-depth:]) for parts in _spellings(file))
+        found.append(next(filter(None, map(expression.fullmatch, tails)), None))
+    missed = [file for file, match in zip(files, found, strict=True) if match is None]
+    if len(missed) == len(files):
+        raise InputError(f"--position_pattern={pattern} fits none of {listed(files, 3)}")
+    if missed:
+        _log.warning("No position for %s: --position_pattern does not fit.", listed(missed))
+    cells = [[re.sub("[,pP]", ".", m[name]) if m else "nan" for name in names] for m in found]
+    has_group = "group" in fields
+    return Positions(
+        values=np.array(cells, np.float64),
+        key=f"names like {pattern}",
+        degrees="lat" in names,
+        group=np.array([m["group"] if m else "" for m in found]) if has_group else None,
+    )
+
+
+def likely_pattern(files: Sequence[Path]) -> str | None:
+    """The pattern, if several files or their folders are each named by two numbers alike."""
+    for names in ([file.stem for file in files], [file.absolute().parent.name for file in files]):
+        found = {match and match.groups() for match in map(_TWO_NUMBERS.fullmatch, names)}
+        if len(set(names)) > 1 and len(found) == 1 and (around := found.pop()):
+            return "{}{{x}}{}{{y}}{}".format(*around)
+    return None
+
+
+def from_table(files: Sequence[Path], table: Positions) -> Positions | None:
+    """A row for each file, NaN for one that is not listed; None if the rows are samples instead."""
+    if table.file is None:
+        return None
+    rows: dict[_Key, list[int]] = {}
+    for row, cell in enumerate(table.file):
+        rows.setdefault(_key(re.split(r"[/\\]", cell)), []).append(row)
+    by_tail: dict[_Key, list[_Key]] = {}
+    for key in rows:
+        for start in range(len(key)):
+            by_tail.setdefault(key[start:], []).append(key)
+    keys = [_listed_as(file, rows) for file in files]
+    if not any(keys):
+        keys = [_moved_from(file, by_tail) for file in files]
+    used = set(filter(None, keys))
+    if not used or any(_differ(table.values[rows[key]]) for key in used):
+        return None
+    if missed := [file for file, key in zip(files, keys, strict=True) if key is None]:
+        _log.warning("No position for %s: no row in %s.", listed(missed), table.key)
+    if spare := [table.file[own[0]] for key, own in rows.items() if key and key not in used]:
+        _log.warning("%s lists %s, but there is no such data.", table.key, listed(spare))
+    at = np.array([-1 if key is None else rows[key][0] for key in keys])
+    return Positions(
+        values=np.where(at[:, None] >= 0, table.values[at], np.nan),
+        key=table.key,
+        degrees=table.degrees,
+        group=None if table.group is None else np.where(at >= 0, table.group[at], ""),
+    )
+
+
+def _compiled(pattern: str) -> re.Pattern[str]:
+    """Fields become numbers; `*` and fields of other names stand for any text."""
+    marks = "".join(mark for mark in ",p" if mark not in _PIECE.sub("", pattern).split(".")[0])
+    number = rf"(?<![\d.])[-+]?\d+(?:[.{marks}]\d+)?(?!\d)"
+    pieces, fields = [], []
+    for at, piece in enumerate(_PIECE.split(pattern.replace("\\", "/").strip("/"))):
+        name = piece.strip("{}").lower()
+        if at % 2 and name in (*_METRES, *_DEGREES, "group"):
+            pieces.append(f"(?P<{name}>{'[^/]+?' if name == 'group' else number})")
+            fields.append(name)
+        else:
+            pieces.append("[^/]*?" if at % 2 else re.escape(piece))
+    coordinates = set(fields) - {"z", "group"}
+    if len(set(fields)) < len(fields) or coordinates not in ({"x", "y"}, {"lat", "lon"}):
+        raise InputError(
+            f"--position_pattern={pattern} needs {{x}} and {{y}}, or {{lat}} and {{lon}}, once each"
+        )
+    return re.compile("".join(pieces), re.IGNORECASE)
+
+
+def _spellings(file: Path) -> list[tuple[str, ...]]:
+    """The parts of a file's path, with and without its suffix; then those of each folder above."""
+    parts = file.absolute().parts
+    folders = [parts[:end] for end in range(len(parts) - 1, 1, -1)]
+    return [parts, (*parts[:-1], file.stem), *folders]
+
+
+def _key(parts: Sequence[str]) -> _Key:
+    """What stays of a path when it is typed again, or a spreadsheet has taken it for a number."""
+    names = (" ".join(unicodedata.normalize("NFC", part).casefold().split()) for part in parts)
+    return tuple(
+        name.lstrip("0") or "0" if name.isdecimal() else name
+        for name in names
+        if name not in ("", ".", "..")
+    )
+
+
+def _listed_as(file: Path, rows: dict[_Key, list[int]]) -> _Key | None:
+    """The longest row that its path ends with, or else that of its nearest folder."""
+    tails = (parts[at:] for parts in map(_key, _spellings(file)) for at in range(len(parts)))
+    return next((tail for tail in tails if tail in rows), None)
+
+
+def _moved_from(file: Path, by_tail: dict[_Key, list[_Key]]) -> _Key | None:
+    """Among paths on another machine, the one that ends most like this file's."""
+    parts = _key(file.absolute().parts)
+    others = next((by_tail[parts[at:]] for at in range(len(parts)) if parts[at:] in by_tail), [])
+    return others[0] if len(others) == 1 else None
+
+
+def _differ(values: np.ndarray) -> bool:
+    return len(np.unique(np.nan_to_num(values, nan=np.inf), axis=0)) > 1

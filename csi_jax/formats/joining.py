@@ -1,0 +1,106 @@
+"""The arrays of one survey, from those of its files."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from csi_jax.errors import FileError, InputError
+from csi_jax.formats.part import Part, Positions
+from csi_jax.survey import splits
+
+_log = logging.getLogger(__name__)
+
+
+def alike(parts: dict[Path, Part]) -> dict[Path, Part]:
+    """Each part once, checked to be from the same receiver."""
+    kept: dict[Path, Part] = {}
+    twins: dict[Path, Path] = {}
+    first_file, first = next(iter(parts.items()))
+    for file, part in parts.items():
+        if part.csi.shape[1:] != first.csi.shape[1:]:
+            remedy = "give files of one receiver"
+            if part.axes and part.csi.shape[:2] == first.csi.shape[:2]:
+                remedy += ", or --axes=antenna,subcarrier,sample if their packets come last"
+            raise FileError(
+                f"{file}: its (antennas, subcarriers) are {part.csi.shape[1:]}, but those of"
+                f" {first_file} are {first.csi.shape[1:]}: {remedy}"
+            )
+        twin = twins.setdefault(file.parent / file.stem, file)
+        if twin != file and np.array_equal(part.csi[:1], parts[twin].csi[:1]):
+            _log.warning("%s repeats %s in another format and is passed over.", file, twin.name)
+        else:
+            kept[file] = part
+    return kept
+
+
+def positions(parts: dict[Path, Part]) -> Positions | None:
+    """All parts' positions; NaN for a part without, or without heights."""
+    known = [part.positions for part in parts.values() if part.positions is not None]
+    if not known:
+        return None
+    if len({positions.degrees for positions in known}) > 1:
+        raise InputError("some files give metres and others degrees: give one kind")
+    width, blocks = max(positions.values.shape[1] for positions in known), []
+    for part in parts.values():
+        blocks.append(np.full((len(part.csi), width), np.nan))
+        if part.positions is not None:
+            blocks[-1][:, : part.positions.values.shape[1]] = part.positions.values
+    return Positions(np.concatenate(blocks), known[0].key, known[0].degrees)
+
+
+def groups(parts: dict[Path, Part]) -> np.ndarray | None:
+    """The files' own groups or, failing that, one group per file."""
+    own = [part.group for part in parts.values() if part.group is not None]
+    if len(own) == len(parts):
+        return np.concatenate(own)
+    sizes = [len(part.csi) for part in parts.values()]
+    return np.repeat(np.arange(len(parts)), sizes) if len(parts) > 1 else None
+
+
+def times(parts: dict[Path, Part]) -> np.ndarray | None:
+    """NaN for a part without."""
+    if all(part.time is None for part in parts.values()):
+        return None
+    return np.concatenate(
+        [np.full(len(p.csi), np.nan) if p.time is None else p.time for p in parts.values()]
+    )
+
+
+def tracks(parts: dict[Path, Part]) -> np.ndarray | None:
+    """The files' own tracks. Those of two files stay apart if they run at the same times."""
+    timed = [part for part in parts.values() if part.time is not None]
+    if len(parts) == 1:
+        return timed[0].track if timed else None
+    if not timed or all(part.track is None and part.group is None for part in timed):
+        return None  # each file is a group, and so a track
+    labels = []
+    spans: dict[str, list[tuple[float, float]]] = {}
+    for number, part in enumerate(parts.values()):
+        own = next((a for a in (part.track, part.group) if a is not None), None)
+        labels.append(np.full(len(part.csi), f"file {number}") if own is None else own.astype(str))
+        for name in np.unique(labels[-1]) if part.time is not None else ():
+            assert part.time is not None
+            mine = labels[-1] == name
+            first, last = np.fmin.reduce(part.time[mine]), np.fmax.reduce(part.time[mine])
+            if any(first < end and start < last for start, end in spans.setdefault(name, [])):
+                labels[-1] = np.where(mine, f"{name} in file {number}", labels[-1])
+            spans[name].append((first, last))
+    return np.concatenate(labels)
+
+
+def stations(parts: dict[Path, Part]) -> np.ndarray | None:
+    """The stations that the files name, unless they disagree."""
+    named = {file: part.station for file, part in parts.items() if part.station is not None}
+    if not named:
+        return None
+    first_file, first = next(iter(named.items()))
+    for file, station in named.items():
+        if not np.array_equal(splits.number(station), splits.number(first)):
+            _log.warning(
+                "%s and %s differ in their stations, so none are taken: give --stations.",
+                first_file,
+                file,
+            )
+            return None
+    return first

@@ -1,0 +1,91 @@
+"""Each file's reader, picked by its content."""
+
+import dataclasses
+import logging
+from pathlib import Path
+
+from csi_jax import _files
+from csi_jax._text import listed
+from csi_jax.errors import FileError, InputError
+from csi_jax.formats import generic, joining, sniff, table
+from csi_jax.formats.captures import TOOLS, choosing
+from csi_jax.formats.containers import CONTAINERS
+from csi_jax.formats.datasets import DATASETS, espargos, leuven, stuttgart
+from csi_jax.formats.part import Hints, Part
+
+_log = logging.getLogger(__name__)
+_MOST_LINES = 3
+
+
+def read(files: list[Path], hints: Hints) -> tuple[dict[Path, Part], list[Path]]:
+    """The parts of one receiver's survey, and the files that hold no CSI."""
+    if all(map(leuven.is_sample, files)) and hints.axes is None:
+        homes: dict[Path, list[Path]] = {}
+        for file in files:
+            homes.setdefault(file.parent, []).append(file)
+        return joining.alike({home: leuven.read(own, hints) for home, own in homes.items()}), []
+    kinds = {}
+    for file in files:
+        with _files.reading(file):
+            kinds[file] = sniff.format_of(file)
+    tools = {file: kind for file, kind in kinds.items() if kind is not None and kind in TOOLS}
+    parts, others = choosing.read(tools, hints) if tools else {}, {}
+    rest = [file for file in files if file not in tools]
+    # The largest file says most about the axes of all that hold one spot each.
+    for file in sorted(rest, key=lambda file: -file.stat().st_size):
+        with _files.reading(file):
+            try:
+                parts[file] = part = _part(file, kinds[file], hints)
+            except generic.NoCsi as error:
+                others[file] = error
+                continue
+        if hints.like is None and (hints.at_one_spot or part.is_one_spot):
+            hints = dataclasses.replace(hints, like=part.axes)
+    if not parts:
+        file = next(file for file in files if file in others)
+        raise FileError(f"{file}: {others[file]}")
+    parts = espargos.of_chosen_senders(
+        {file: parts[file] for file in files if file in parts}, hints
+    )
+    return joining.alike(parts), [file for file in files if file in others]
+
+
+def has_positions(file: Path) -> bool:
+    """Whether a data file has positions in it, or may have."""
+    with _files.reading(file):
+        kind = sniff.format_of(file)
+        if kind not in CONTAINERS:
+            return kind == "TFRecord"
+        try:
+            return generic.find_positions(CONTAINERS[kind](file), None) is not None
+        except InputError:
+            return True
+
+
+def log_remarks(parts: dict[Path, Part]) -> None:
+    """Say what was chosen and what speaks against it, once for all files of which it is true."""
+    for level, name in ((logging.INFO, "remarks"), (logging.WARNING, "doubts")):
+        files: dict[str, list[Path]] = {}
+        for file, part in parts.items():
+            for text in getattr(part, name):
+                files.setdefault(text, []).append(file)
+        for text, own in list(files.items())[:_MOST_LINES]:
+            _log.log(level, "%s: %s.", listed(own, 1), text)
+
+
+def _part(file: Path, kind: str | None, hints: Hints) -> Part:
+    if kind is None:
+        sniff.refuse_impostor(file)
+        if file.suffix.startswith(".tfrecord"):  # its reader says what is wrong with the header
+            return stuttgart.read(file, hints)
+        raise sniff.unknown(file)
+    if kind == "TFRecord":
+        return stuttgart.read(file, hints)
+    if kind in ("CSV", "xlsx"):
+        return table.read(file, kind, hints)
+    contents = CONTAINERS[kind](file)
+    if hints.axes is None and hints.csi_key is None:
+        for reader in DATASETS:
+            if (part := reader(file, kind, contents, hints)) is not None:
+                return part
+    return generic.read(kind, contents, hints)

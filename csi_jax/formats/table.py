@@ -1,0 +1,147 @@
+"""A table of CSI with a sample in each row, in numbered columns such as amp_0 or ant1_sc12_re."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from csi_jax.errors import InputError
+from csi_jax.formats import evidence, generic, position_csv, values
+from csi_jax.formats.containers import csv_text, sheets, stored
+from csi_jax.formats.containers.csv_text import Row
+from csi_jax.formats.part import Hints, Part
+
+_SUBCARRIER_WORDS = {"sc", "sub", "subc", "subcarrier", "carrier", "k", "tone", "bin", "f"}
+_INDEX_WORDS = {*_SUBCARRIER_WORDS, "ant", "antenna", "a", "rx", "tx", "link", "stream"}
+_HEADER_ROWS = 20
+_Index = tuple[int, ...]
+
+
+def recognises(head: bytes) -> bool:
+    """By its header."""
+    lines = csv_text.decode(head, whole=False).splitlines()[:_HEADER_ROWS]
+    splits = (re.split(marks, line) for line in lines for marks in (r"[,;\t|]", r"\s+"))
+    return b"\0\0" not in head[:64] and any(map(_families, splits))
+
+
+def read(path: Path, kind: str, hints: Hints) -> Part:
+    """Columns with one number are a single antenna's, unless a shape is given."""
+    rows, delimiter = sheets.read(path, kind)
+    at = next((at for at, (_, cells) in enumerate(rows[:_HEADER_ROWS]) if _families(cells)), None)
+    if at is None:
+        raise generic.NoCsi("has no columns of CSI, such as amp_0, amp_1, … or csi0, csi1, …")
+    header = rows[at][1]
+    data = [row for row in rows[at + 1 :] if row[1] != header]
+    _require_width(data, csv_text.width(header))
+    contents, is_flat = {}, False
+    for name, columns in _families(header).items():
+        grid = _grid(name, columns)
+        is_flat = grid.ndim == 1
+        shape = _shape(grid.size, hints) if is_flat else (-1, grid.shape[-1])
+        array = _numbers(data, grid.ravel(), delimiter).reshape(len(data), *shape)
+        contents[name] = stored.held(array.view, array.shape, array.dtype)
+    fixed = dataclasses.replace(hints, axes="sample,antenna,subcarrier", labelled=False)
+    part = generic.read("xlsx table" if kind == "xlsx" else "CSV table", contents, fixed)
+    doubts = part.doubts
+    if is_flat and not (hints.packet_shape or hints.shape):
+        doubts += evidence.antennas_in_a_row(part.csi)
+    beside = position_csv.beside_csi(path, [rows[at], *data], delimiter, hints)
+    return dataclasses.replace(
+        part,
+        positions=beside if beside.values.size else None,
+        group=beside.group,
+        time=beside.time,
+        track=beside.track,
+        axes=None,
+        doubts=doubts,
+        no_positions="it has no columns x and y: name others with --position_key=A,B",
+    )
+
+
+def _families(header: list[str]) -> dict[str, dict[_Index, int]]:
+    """For each kind of value that the header has several of, the column of each index."""
+    found: dict[str, list[tuple[_Index, int]]] = {}
+    for at, cell in enumerate(header):
+        tokens = re.findall(r"[a-z]+|-?\d{1,6}", cell.lower()) if len(cell) < 64 else []
+        words = [token for token in tokens if token.isalpha()]
+        pairs = itertools.pairwise(["", *tokens])
+        numbered = [(before, int(token)) for before, token in pairs if not token.isalpha()]
+        numbered.sort(key=lambda pair: pair[0] in _SUBCARRIER_WORDS)
+        name = "_".join(word for word in words if word not in _INDEX_WORDS) or "csi"
+        is_named = name != "csi" or set(words) & {"csi", *_SUBCARRIER_WORDS}
+        if numbered and is_named and values.is_known(name):
+            found.setdefault(name, []).append((tuple(number for _, number in numbered), at))
+    families = {}
+    for name, entries in found.items():
+        if len(entries) > 1 and len({len(index) for index, _ in entries}) == 1:
+            indexes = np.array([index for index, _ in entries])
+            indexes = np.where(indexes.max(axis=0) <= 0, -indexes, indexes)  # amp-1 has a hyphen
+            columns = dict(
+                zip(map(tuple, indexes.tolist()), (at for _, at in entries), strict=True)
+            )
+            families[name] = columns if len(columns) == len(entries) else {}
+    return families
+
+
+def _grid(name: str, columns: dict[_Index, int]) -> np.ndarray:
+    """The columns, with an axis for each number in their names."""
+    shape = [len(set(axis)) for axis in zip(*columns, strict=True)]
+    if not columns or math.prod(shape) != len(columns):
+        raise InputError(f"its {name} columns repeat or lack some antenna's subcarriers")
+    return np.reshape([columns[index] for index in sorted(columns)], shape)
+
+
+def _shape(count: int, hints: Hints) -> tuple[int, int]:
+    """The antennas, each with its own run of so many columns."""
+    if hints.packet_shape and count not in (math.prod(hints.packet_shape) * n for n in (1, 2)):
+        antennas, subcarriers = hints.packet_shape
+        raise InputError(f"--shape={antennas}x{subcarriers} does not fit its {count} columns")
+    antennas = (hints.packet_shape or hints.shape or (1,))[0]
+    return (1, count) if count % antennas else (antennas, count // antennas)
+
+
+def _require_width(rows: list[Row], width: int) -> None:
+    if not rows:
+        raise InputError("has a header but no rows")
+    longest = max(len(cells) for _, cells in rows)
+    for line, cells in rows:
+        # A spreadsheet may drop empty cells at the end; only the last line can have been cut.
+        is_cut = line == rows[-1][0] and len(cells) < min(width, longest)
+        if csv_text.width(cells) > width or is_cut or longest < width - 1:
+            cause = "if numbers have decimal commas, separate them with semicolons"
+            cause = cause if len(cells) > width else "it is cut short, so mend or remove it"
+            raise InputError(f"line {line} has {len(cells)} cells, not {width}: {cause}")
+        cells += [""] * (width - len(cells))
+
+
+def _numbers(rows: list[Row], columns: np.ndarray, delimiter: str) -> np.ndarray:
+    """Real or complex values [rows, columns]. NumPy reads plain cells; the rest go one by one."""
+    picked = columns.tolist()
+    cells = [row[at] for _, row in rows for at in picked]
+    is_complex = any(cell.endswith(("i", "j", "i)", "j)", "I", "J")) for cell in cells)
+    mark = "," if is_complex else csv_text.decimal_mark(cells, delimiter)
+    if not is_complex and mark == ".":
+        with contextlib.suppress(ValueError):
+            return np.array(cells, np.float64).reshape(len(rows), -1)
+    read = _complex if is_complex else functools.partial(_real, mark)
+    return np.array([[read(row[at], line) for at in picked] for line, row in rows])
+
+
+def _real(mark: str, cell: str, line: int) -> float:
+    is_infinite = cell.lower().lstrip("+-") in ("inf", "infinity")  # as decibels of nothing are
+    return float(cell) if is_infinite else csv_text.number(cell, mark, line)
+
+
+def _complex(cell: str, line: int) -> complex:
+    if csv_text.is_missing(cell):
+        return np.nan
+    text = re.sub(r"i(?=\)?$)", "j", cell.lower().replace(" ", "").replace(",", "."))
+    try:
+        return complex(text.replace("+-", "-"))
+    except ValueError as error:
+        raise InputError(f"line {line}: {cell[:40]!r} is not a complex number like 1+2j") from error

@@ -1,0 +1,179 @@
+import logging
+
+import numpy as np
+import openpyxl
+import pytest
+
+import csi_jax
+from csi_jax import InputError, Survey, load_survey
+from csi_jax.formats.load import load
+from csi_jax.formats.part import Hints
+from csi_jax.survey.provenance import Reading
+from tests import surveys
+from tests.formats import writers
+
+ROOM = surveys.room(40)
+CSI, POSITION = ROOM.csi[:, :3], ROOM.position
+SIZE, ANGLE = abs(CSI), np.angle(CSI)
+DB = 20 * np.log10(SIZE)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def survey(arrays, **options):
+        return load_survey(writers.hdf5(tmp_path / "a.h5", **arrays), **options)
+
+    return survey
+
+
+@pytest.mark.parametrize("key", [None, "CSIamp,CSIphase", "CSIphase,CSIamp"])
+def test_case_36_amplitude_and_phase(read, key):
+    arrays = {"CSIamp": np.full((5, 3, 8), 2.0), "CSIphase": np.full((5, 3, 8), np.pi / 2)}
+    np.testing.assert_allclose(read(arrays, csi_key=key).csi, 2j, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "options"),
+    [
+        ({"magnitude": SIZE, "angle": ANGLE}, {}),
+        ({"csi/abs": SIZE, "csi/phase": np.unwrap(ANGLE)}, {}),
+        ({"amp_dB": DB, "phase_deg": np.degrees(ANGLE)}, {}),
+        ({"amplitude": SIZE, "phase": np.degrees(ANGLE) % 360}, {}),
+        ({"amplitude": DB - 99, "phase": ANGLE}, {}),
+        ({"amplitude": SIZE, "phase": ANGLE, "H": CSI}, {}),
+        ({"a": SIZE**2, "b": ANGLE}, {"csi_key": "a,b", "values": "power"}),
+        ({"a": CSI.real, "b": CSI.imag}, {"csi_key": "a,b"}),
+        ({"csi": writers.pairs(CSI).reshape(40, 3, 128)}, {"values": "iq"}),
+        ({"csi": writers.pairs(CSI)[..., ::-1].reshape(40, 3, 128)}, {"values": "qi"}),
+        ({"cir": np.fft.ifft(np.fft.ifftshift(CSI, axes=-1))}, {}),
+        ({"H": np.fft.ifft(np.fft.ifftshift(CSI, axes=-1))}, {"values": "taps"}),
+    ],
+)
+def test_cases_36_38_and_39_values_as_people_store_them(read, arrays, options, caplog):
+    csi = read(arrays | {"position": POSITION}, **options).csi
+    np.testing.assert_allclose(csi * SIZE.max() / abs(csi).max(), CSI, atol=1e-4)
+    assert caplog.text == ""
+
+
+@pytest.mark.parametrize("name", ["csi", "amplitude", "csi_db"])
+def test_case_37_decibels(read, name):
+    csi = read({name: np.tile([-40, -60, -np.inf], (4, 2, 1)), "position": POSITION[:4]}).csi
+    np.testing.assert_allclose(csi, np.tile([0.01, 0.001, 0], (4, 2, 1)), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "options", "flag"),
+    [
+        ({"csi": DB}, {}, "--values=db"),
+        ({"csi": (20 * writers.pairs(CSI)).astype("i1").reshape(40, 3, 128)}, {}, "--values"),
+        ({"csi": DB}, {"values": "amplitude"}, "--values=db"),
+        ({"csi": CSI}, {"values": "db"}, "--values=db is for real numbers"),
+        ({"csi": DB[..., :63]}, {"values": "iq"}, "--values=iq needs pairs"),
+        ({"csi": CSI}, {"values": "dB,iq"}, "--values=dB,iq must be"),
+        ({"a": SIZE, "b": ANGLE}, {"csi_key": "a,b"}, "--values=amplitude"),
+        ({"amp": SIZE, "phase": 20 * ANGLE}, {}, "--values=degrees"),
+        ({"phase": ANGLE}, {}, "--csi_key=AMPLITUDE,phase"),
+    ],
+)
+def test_case_38_what_cannot_be_told_is_asked(read, arrays, options, flag):
+    with pytest.raises(InputError, match=f"a.h5: .*{flag}"):
+        read(arrays, **options)
+
+
+def test_taps_without_their_name_are_doubted(read, caplog):
+    read({"csi": np.fft.ifft(CSI)})
+    assert "give --values=taps" in caplog.text
+
+
+def test_a_model_reads_files_as_its_survey_was_read(tmp_path):
+    def csi(usual, **arrays):
+        file = writers.npz(tmp_path / "a.npz", **arrays)
+        return load(file, Hints(shape=(3, 64), usual=usual)).survey.csi
+
+    np.testing.assert_allclose(csi(Reading(values="db"), csi=DB), SIZE, rtol=1e-4)
+    np.testing.assert_array_equal(csi(Reading(values="db"), csi=CSI), CSI)
+    pairs = writers.pairs(CSI).reshape(40, 3, 128)
+    np.testing.assert_array_equal(csi(Reading(values="iq"), csi=pairs), CSI)
+
+    earlier, of_complex = Reading(earlier=True), Reading(earlier=True, kind="complex")
+    np.testing.assert_array_equal(csi(earlier, csi=DB), DB)
+    np.testing.assert_array_equal(csi(earlier, amplitude=SIZE, phase=ANGLE), SIZE)
+    np.testing.assert_array_equal(csi(of_complex, cir=CSI), CSI)
+    np.testing.assert_allclose(csi(of_complex, amplitude=SIZE, phase=ANGLE), CSI, atol=1e-5)
+    np.testing.assert_array_equal(load_survey(tmp_path / "a.npz", values="raw").csi, SIZE)
+
+
+def test_case_41_another_kind_than_the_models(trained, parts, tmp_path, caplog):
+    train, test = parts
+    earlier = csi_jax.Positioner.load(surveys.ROOT / "tests/fixtures/format1/fast")
+    for model, csi in ((trained("fast"), test.csi), (earlier, surveys.field(9, 7, 8).csi)):
+        for values, cause in ((abs(csi), "amplitudes"), (np.log(abs(csi)), "decibels")):
+            caplog.clear()
+            model.locate(values)
+            assert "trained on complex CSI" in caplog.text and cause in caplog.text
+
+    csi_jax.fit(Survey(abs(train.csi), train.position), surveys.FAST).save(tmp_path / "model")
+    model = csi_jax.Positioner.load(tmp_path / "model")
+    caplog.clear()
+    with caplog.at_level(logging.WARNING):
+        wanted = model.locate(abs(test.csi)).position
+        assert caplog.text == ""
+        np.testing.assert_array_equal(model.locate(test).position, wanted)
+    assert "trained on amplitudes without phase, but is given complex CSI" in caplog.text
+
+
+def rows(columns, cell=repr):
+    """A header and a row for each sample, from names such as amp_{k} and their values."""
+    table = {"x": POSITION[:, 0], "y": POSITION[:, 1], "time": np.arange(40.0)}
+    for name, values in columns.items():
+        for at, (a, k) in enumerate(np.ndindex(values.shape[1:])):
+            table[name.format(a=a, k=k, at=at, signed=k - 32)] = values[:, a, k]
+    cells = zip(*(column.tolist() for column in table.values()), strict=True)
+    return [list(table), *([cell(value) for value in row] for row in cells)]
+
+
+def matlab_style(value):
+    return repr(value).strip("()").replace("j", "i")
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "antennas"),
+    [
+        (rows({"amp_{k}": SIZE[:, :1], "phase_{k}": ANGLE[:, :1]}), {}, 1),
+        (rows({"csi{k}": CSI[:, :1]}), {}, 1),
+        (rows({"csi{k}": CSI[:, :1]}, matlab_style), {}, 1),
+        (rows({"H[{signed}]": CSI[:, :1]}), {}, 1),
+        (rows({"ant{a}_sc{k}_im": CSI.imag, "ant{a}_sc{k}_re": CSI.real}), {}, 3),
+        (rows({"sc-{k} rx-{a} Amplitude (dB)": DB, "sc-{k} rx-{a} Phase": ANGLE}), {}, 3),
+        (rows({"csi_{at}": CSI}), {"shape": "3x64"}, 3),
+    ],
+)
+@pytest.mark.parametrize("style", ["plain", "German"])
+def test_case_40_tables(tmp_path, table, options, antennas, style, caplog):
+    text = "".join(";".join(row) + "\r\n" for row in table)
+    content = text.replace(";", ",").encode()
+    if style == "German":
+        content = f"Messung 1;;\r\n{text};;\r\n".replace(".", ",").encode("utf-16")
+    (tmp_path / "a.csv").write_bytes(content)
+    survey = load_survey(tmp_path, **options)
+    np.testing.assert_allclose(survey.csi, CSI[:, :antennas], atol=1e-5)
+    np.testing.assert_array_equal(survey.position, POSITION)
+    assert (survey.time[-1], caplog.text) == (39, "")
+
+
+def test_a_table_in_a_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    for row in rows({"amp{k}": SIZE[:, :1]}, float):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    np.testing.assert_allclose(load_survey(tmp_path / "a.xlsx").csi, SIZE[:, :1])
+
+
+def test_a_table_with_antennas_in_a_row_is_doubted_and_a_cut_one_refused(tmp_path, caplog):
+    text = "".join(",".join(row) + "\n" for row in rows({"amp_{at}": SIZE}))
+    (tmp_path / "a.csv").write_text(text)
+    assert load_survey(tmp_path / "a.csv").csi.shape == (40, 1, 192)
+    assert "--shape=3x64" in caplog.text
+    (tmp_path / "a.csv").write_text(text[:-300])
+    with pytest.raises(InputError, match="a.csv: line 41 .* cut short"):
+        load_survey(tmp_path / "a.csv")
