@@ -19,6 +19,7 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     """Compiling is most of the work, so it is done lightly, and once for all processes."""
     jax.config.update("jax_disable_most_optimizations", True)
+    os.environ.setdefault("XLA_FLAGS", surveys.QUICK_TO_COMPILE)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)

@@ -21,6 +21,7 @@ PAPER = dataclasses.replace(recipes.PAPER, epochs=2, hidden_size=16, positives=4
 DIRECT = dataclasses.replace(recipes.DIRECT, epochs=2, hidden_size=16)
 ROOM = dataclasses.replace(recipes.FAST, epochs=40, hidden_size=48, beams=8, batch_size=64)
 TINY = {"fast": FAST, "paper": PAPER, "direct": DIRECT}
+QUICK_TO_COMPILE = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 NOISE = 0.6  # of the receiver that records walks
 
 
@@ -72,6 +73,8 @@ def start(*args, devices=1, optimise=False, **options):
     """Python in a process of its own, with some CPU devices."""
     env = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     env["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not optimise)
+    if optimise:
+        env.pop("XLA_FLAGS", None)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, *map(str, args)], env=env, **pipes | options)
 
@@ -121,8 +124,19 @@ def joined(*surveys):
     )
 
 
-def unlabelled(survey):
-    return Survey(survey.csi, survey.position * np.nan, time=survey.time, track=survey.track)
+def ringed(survey):
+    """Its positions under one tone and a ring of antennas: alike for some metres, then not at all."""
+    angle = np.arange(16) * np.pi / 8
+    antennas = 50 + 80 * np.c_[np.cos(angle), np.sin(angle)]
+    reach = np.linalg.norm(survey.position[:, None] - antennas, axis=-1)
+    return Survey(np.exp(2j * np.pi * reach / 30)[..., None], survey.position)
+
+
+def few_labels(count, walks):
+    """Labels too far apart for their channels to be alike, then unlabelled walks among them."""
+    both = joined(field(count), *(walk(150, seed) for seed in range(walks)))
+    position = np.where(np.arange(len(both))[:, None] < count, both.position, np.nan)
+    return Survey(ringed(both).csi, position, time=both.time, track=both.track)
 
 
 STATION = np.repeat(np.arange(3), 3)

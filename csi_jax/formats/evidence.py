@@ -18,6 +18,8 @@ _FFT_SIZES = (64, 128, 256, 512, 1024)
 _ALIKE = 0.6  # packets differ less than this share of what antennas do
 _FEW_TAPS, _MOST_POWER = 1 / 8, 0.8  # fading puts two fifths of the power in an eighth of a band
 _SEAM = 2.5  # times the usual step, and those beside it
+_PEAK_TAPS, _PEAK_POWER = 3, 0.3  # which a narrow signal in a wide band does not have
+_LOUD = 0.8  # a quantile
 _SAMPLES = 64
 
 
@@ -92,8 +94,9 @@ def look_like_taps(csi: lazy.Csi) -> bool:
     power = np.sort((abs(some[..., ~band.unused_bins(some)]).astype(float) ** 2).sum(axis=1))
     if power.shape[1] < 2 * _FEWEST_TONES:
         return False
-    strongest = power[:, -round(_FEW_TAPS * power.shape[1]) :].sum(axis=1)
-    return bool(np.median(strongest / (power.sum(axis=1) + 1e-300)) > _MOST_POWER)
+    shares = np.median(power / (power.sum(axis=1, keepdims=True) + 1e-300), axis=0)[::-1].cumsum()
+    few = round(_FEW_TAPS * len(shares))
+    return bool(shares[few - 1] > _MOST_POWER * shares[-1] and shares[_PEAK_TAPS - 1] > _PEAK_POWER)
 
 
 def antennas_in_a_row(csi: lazy.Csi) -> tuple[str, ...]:
@@ -150,14 +153,17 @@ def _some(csi: lazy.Csi) -> np.ndarray:
 
 
 def _trend(values: np.ndarray, axis: int) -> _Trend:
-    """Medians over the places along the axis, so that guards and their rubbish do not count."""
+    """Medians along the axis, by amplitude up to a cap: neither empty bins nor rubbish count."""
     lines = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
     amplitude = abs(lines)
 
     def change(other: np.ndarray) -> float:
         size = (amplitude + other).sum(axis=0)
         shares = abs(amplitude - other).sum(axis=0)[size > 0] / size[size > 0]
-        return float(np.median(shares)) if len(shares) else 0.0
+        if len(shares) == 0:
+            return 0.0
+        weights = np.minimum(size[size > 0], np.quantile(size[size > 0], _LOUD))
+        return float(np.quantile(shares, 0.5, weights=weights, method="inverted_cdf"))
 
     steps = np.sign(lines[:, 1:] * lines[:, :-1].conj())
     coherence = abs(steps.sum(axis=1)).sum() / max(np.count_nonzero(steps), 1)

@@ -5,6 +5,7 @@ Give a real file of each tool. It is repeated to a size at which the time can be
 
 import logging
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,10 @@ def peer(tool: str, file: Path) -> np.ndarray:
 
 
 def compare(tool: str, file: Path) -> None:
-    rivals = {"ours": lambda: csi_jax.load_survey(file), "csiread": lambda: peer(tool, file)}
+    rivals: dict[str, Callable[[], Any]] = {
+        "ours": lambda: csi_jax.load_survey(file),
+        "csiread": lambda: peer(tool, file),
+    }
     counts = {len(read()) for read in rivals.values()}
     if len(counts) > 1:
         raise SystemExit(f"the readers find {counts} packets: give a file with one kind of packet")

@@ -131,3 +131,13 @@ def test_a_uniform_array_is_smooth_too_and_is_not_doubted(subcarriers, paths, tm
 def test_measured_surveys_are_not_doubted(name, caplog):
     assert len(load_survey(surveys.SHARED / f"measured/{name}.npz")) > 1000
     assert caplog.text == ""
+
+
+@surveys.needs_shared
+@pytest.mark.parametrize("chip", ["4358", "4366c0"])
+def test_case_34_on_nexmons_own_matlab_files(chip, caplog):
+    file = surveys.SHARED / f"captures/nexmon/example_{chip}.mat"
+    with pytest.raises(InputError, match="--axes=sample,subcarrier"):
+        load_survey(file)
+    assert load_survey(file, axes="sample,subcarrier").csi.shape[1:] == (1, 256)
+    assert caplog.text == ""

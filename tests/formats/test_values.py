@@ -104,7 +104,7 @@ def test_a_model_reads_files_as_its_survey_was_read(tmp_path):
 
 
 def test_case_41_another_kind_than_the_models(trained, parts, tmp_path, caplog):
-    train, test = parts
+    test = parts[1]
     earlier = csi_jax.Positioner.load(surveys.ROOT / "tests/fixtures/format1/fast")
     for model, csi in ((trained("fast"), test.csi), (earlier, surveys.field(9, 7, 8).csi)):
         for values, cause in ((abs(csi), "amplitudes"), (np.log(abs(csi)), "decibels")):
@@ -112,6 +112,7 @@ def test_case_41_another_kind_than_the_models(trained, parts, tmp_path, caplog):
             model.locate(values)
             assert "trained on complex CSI" in caplog.text and cause in caplog.text
 
+    train, test = surveys.field(200, 3, 16).split()
     csi_jax.fit(Survey(abs(train.csi), train.position), surveys.FAST).save(tmp_path / "model")
     model = csi_jax.Positioner.load(tmp_path / "model")
     caplog.clear()

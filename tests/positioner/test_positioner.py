@@ -155,8 +155,9 @@ def test_a_model_of_format_1_gains_familiar_and_adapt(tmp_path):
     np.testing.assert_array_equal(model.locate(with_stations).position, model.locate(test).position)
 
 
-def test_a_stored_model_with_stations_and_a_correction_still_opens():
+@pytest.mark.parametrize("name", ["adapted", "guessed"])
+def test_stored_models_with_stations_a_correction_and_guessed_points_still_open(name):
     stored = surveys.ROOT / "tests" / "fixtures" / "format3"
     with np.load(stored / "expected.npz") as expected:
-        found = Positioner.load(stored / "adapted").locate(expected["adapted_csi"])
-        np.testing.assert_allclose(found.position, expected["adapted_position"], atol=0.02)
+        found = Positioner.load(stored / name).locate(expected[f"{name}_csi"])
+        np.testing.assert_allclose(found.position, expected[f"{name}_position"], atol=0.02)

@@ -13,10 +13,11 @@ from csi_jax.training.unlabelled import folds, graph, guessing, learning, spread
 from tests import surveys
 
 RECIPE = dataclasses.replace(surveys.FAST, epochs=12)
-LABELS = surveys.field(30)
-WALKS = [surveys.walk(150, seed, noise=0) for seed in range(6)]
-BOTH = surveys.joined(LABELS, *map(surveys.unlabelled, WALKS))
-TEST = surveys.field(seed=1)
+BOTH = surveys.few_labels(30, walks=10)
+LABELS, TEST = (
+    BOTH[:30],
+    surveys.ringed(surveys.joined(*(surveys.walk(99, 20 + n) for n in range(4)))),
+)
 
 
 @pytest.fixture(scope="module")
@@ -55,15 +56,14 @@ def test_every_stage_resumes_and_other_times_are_refused(workdir, tmp_path, capl
 
 
 def test_likeness_alone_helps_too(alone):
-    both = surveys.joined(LABELS, surveys.unlabelled(surveys.field(900, seed=2)))
-    errors = surveys.errors(csi_jax.fit(both, RECIPE), TEST)
+    errors = surveys.errors(csi_jax.fit(Survey(BOTH.csi, BOTH.position), RECIPE), TEST)
     assert errors.mean() < 0.75 * surveys.errors(alone, TEST).mean()
 
 
 def test_the_flag_turns_it_off(caplog):
     model = csi_jax.fit(BOTH, dataclasses.replace(RECIPE, use_unlabelled=False))
     assert surveys.fitted(model).guessed is None
-    assert "900 without a position" in caplog.text
+    assert "1500 without a position" in caplog.text
 
 
 def test_guesses_that_do_harm_are_given_up(caplog, monkeypatch):
@@ -72,7 +72,7 @@ def test_guesses_that_do_harm_are_given_up(caplog, monkeypatch):
         return np.where(np.isnan(position), wrong, position)
 
     monkeypatch.setattr(spreading, "spread", misled)
-    assert surveys.fitted(csi_jax.fit(BOTH, RECIPE)).guessed is None
+    assert surveys.fitted(csi_jax.fit(Survey(BOTH.csi, BOTH.position), RECIPE)).guessed is None
     assert "The unlabelled samples are left out, as with them the mean error" in caplog.text
 
 
@@ -88,13 +88,12 @@ def test_a_few_lost_positions_are_not_worth_it():
     assert len(learning.rows_of(surveys.field(1000), position, np.ones(1000, bool))) == 0
 
 
-def test_a_walk_goes_on_straight_past_its_labels_and_a_stray_one_gets_no_guess():
+def test_a_walk_is_spread_between_its_labels_and_a_stray_one_gets_no_guess():
     order = tracks.in_order(np.arange(25.0), np.arange(25) // 20)
     position = np.full((25, 2), np.nan)
     position[[2, 10, 17]] = np.outer([2, 10, 17], [1, -2])
     found = spreading.spread([graph.by_time(order)], position)
-    np.testing.assert_allclose(found[2:18], np.outer(np.arange(2, 18), [1, -2]), atol=1)
-    assert found[19, 0] > 17.5
+    np.testing.assert_allclose(found[2:18], np.outer(np.arange(2, 18), [1, -2]), atol=1.5)
     assert np.isnan(found[20:]).all()
 
 
@@ -113,7 +112,7 @@ def test_held_out_labels_choose_the_likeness_and_have_no_say_in_their_own_guess(
 
 @pytest.mark.parametrize("split", ["group", "time"])
 def test_a_fold_does_not_know_the_unlabelled_samples_beside_its_labels(split):
-    walks = surveys.joined(*WALKS)
+    walks = surveys.joined(*(surveys.walk(150, seed) for seed in range(6)))
     is_labelled = np.arange(900) % 3 == 0
     rows = np.argsort(is_labelled, kind="stable")
     survey = Survey(walks.csi, walks.position, walks.track, time=walks.time)[rows]

@@ -12,6 +12,9 @@ from csi_jax.model.tracking import motion
 from csi_jax.model.tracking.sighting import Sighting
 
 _INDEPENDENT, _ALIKE = 0.3, 0.8  # the range of `shared` over which errors stop averaging out
+# The radius follows how far the sightings really fall from where they were foretold.
+_WIDER, _POWER = 1.4, 0.35
+_OVERLAP = 1.3  # past and future lean on the same surveyed points, so they say less than both
 _HALVINGS = 14  # of the range of the radius's logarithm
 _NARROWEST, _WIDEST = 1e-6, 4.0  # survey radii
 
@@ -25,6 +28,7 @@ class Cloud(NamedTuple):
     lost: Array
     shared: Array
     radius: Array
+    surprise: Array
 
 
 def narrowed(past: Cloud, future: Cloud) -> Cloud:
@@ -48,16 +52,18 @@ def narrowed(past: Cloud, future: Cloud) -> Cloud:
         lost=past.lost * future.lost / evidence,
         shared=jnp.where(has_future, jnp.minimum(past.shared, future.shared), past.shared),
         radius=jnp.where(past.radius > 0, past.radius, future.radius),
+        surprise=_OVERLAP * (past.surprise + future.surprise) / 2,
     )
 
 
 def estimate(cloud: Cloud, sighting: Sighting) -> tuple[Array, Array]:
     """A position and its radius90. Where the track is lost, they are the sample's own."""
     position = geometric_median(cloud.position.T[None], cloud.weight[None] + 1e-30)[0]
-    radius = _holding(cloud, position)
+    radius = _holding(cloud, position) * _WIDER * cloud.surprise**_POWER
     # What the samples' errors have in common does not average out.
     shared = jnp.clip((cloud.shared - _INDEPENDENT) / (_ALIKE - _INDEPENDENT), 0, 1)
     radius = jnp.maximum(radius, radius ** (1 - shared) * cloud.radius**shared)
+    radius = jnp.hypot(radius, sighting.bias)
     is_lost = cloud.lost > (1 - COVERAGE) / 2
     own = jnp.where(jnp.isfinite(sighting.radius), sighting.place[:, 0], jnp.nan)
     return jnp.where(is_lost, own, position), jnp.where(is_lost, sighting.radius, radius)

@@ -19,11 +19,12 @@ from csi_jax.model.tracking.sighting import Sighting
 _T = TypeVar("_T")
 _GUESSES = 24  # at each speed
 _CLOUD = 64  # of all speeds' guesses are passed on
-_WRONG = 0.25  # the chance that a sighting has missed the device altogether
-_JUMP = 1e-4  # the chance in a step that the device is suddenly elsewhere
+_WRONG = 0.35  # the chance that a sighting has missed the device altogether
+_JUMP = 1e-5  # the chance in a step that the device is suddenly elsewhere
 _CHANGE = 1e-5  # the chance in a step that it takes up another speed
 _APART = 2.0  # the squared distance between independent samples, over that to the survey
 _RECENT = 0.15  # the last sample's share in a running mean
+_LASTING = 0.1  # the same, for the mean surprise
 
 
 class Belief(NamedTuple):
@@ -35,6 +36,7 @@ class Belief(NamedTuple):
     embedding: Array  # of the last familiar sample
     shared: Array  # how much of their error the recent samples have in common, from 0 to 1
     radius: Array  # the recent samples' usual one; 0 before the first
+    surprise: Array  # the recent mean of `motion.surprise`
 
 
 class State(NamedTuple):
@@ -66,6 +68,7 @@ def start(like: Sighting, speeds: Array) -> State:
         embedding=jnp.zeros_like(like.embedding),
         shared=jnp.float32(0),
         radius=jnp.float32(0),
+        surprise=jnp.float32(1),
     )
     return State(before=belief, after=belief, radius=jnp.float32(jnp.inf))
 
@@ -106,6 +109,8 @@ def _updated(belief: Belief, sighting: Sighting, speeds: Array) -> Belief:
     change = ((sighting.embedding - belief.embedding) ** 2).sum()
     shared = jnp.maximum(1 - change / (_APART * sighting.novelty**2 + 1e-30), 0)
     is_first = belief.radius == 0
+    likeliest = jax.tree.map(lambda part: part[speed_weight.argmax()], belief.guesses)
+    surprise = motion.surprise(likeliest, sighting.place, sighting.variance, sighting.weight)
     return Belief(
         guesses=guesses,
         lost=lost,
@@ -115,6 +120,7 @@ def _updated(belief: Belief, sighting: Sighting, speeds: Array) -> Belief:
         radius=jnp.where(
             is_first, sighting.radius, belief.radius ** (1 - _RECENT) * sighting.radius**_RECENT
         ),
+        surprise=belief.surprise + _LASTING * (surprise - belief.surprise),
     )
 
 
@@ -147,6 +153,7 @@ def _cloud(belief: Belief) -> Cloud:
         lost=lost,
         shared=belief.shared,
         radius=belief.radius,
+        surprise=belief.surprise,
     )
 
 

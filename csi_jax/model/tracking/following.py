@@ -28,6 +28,7 @@ from csi_jax.survey.survey import Survey, as_time, order_of
 _SPEEDS = np.geomspace(1e-4, 10, 14, dtype=np.float32)  # survey radii in a second
 _STEPS = 128  # in one call to the device
 _SPACING_POINTS = 2048
+_GUESSED_SPACING = 0.6  # of their error; guessed points lie closer together than they are right
 
 
 class _Setting(NamedTuple):
@@ -110,8 +111,10 @@ def _setting(fitted: Fitted, speed: float | None) -> _Setting:
     radius = np.float32(np.sqrt(points.var(axis=0).sum()) or 1)
     some = points[splits.thinned(np.arange(len(points)), _SPACING_POINTS)]
     spacing = np.median(KDTree(points).query(some, k=[min(3, len(points))])[0])
+    guess_error = np.float32(fitted.guessed.error if fitted.guessed else 0)
+    spacing = np.float32(max(spacing, _GUESSED_SPACING * guess_error))
     return _Setting(
-        site=Site(radius=radius, spacing=np.float32(spacing)),
+        site=Site(radius=radius, spacing=spacing, guess_error=guess_error),
         speeds=_SPEEDS if speed is None else np.float32([speed / radius]),
         has_neighbours=np.bool_(fitted.readout.form != "direct"),
     )

@@ -8,6 +8,7 @@ from jax import Array
 
 _STRAIGHT = 0.5  # survey radii, over which a device forgets its direction
 _JITTER = 0.3  # of a step's length, at random: paths are not smooth
+_MOST_SURPRISE = 4.0  # so that one wrong sighting does not widen the radius for long
 _SHORT = 0.05  # of the time to forget; below it, the exact formula loses its digits
 
 
@@ -77,6 +78,15 @@ def seen_at(guesses: Guesses, lost: Array, place: Array, variance: Array, speed:
             0,
         ),
     )
+
+
+def surprise(guesses: Guesses, place: Array, variance: Array, chance: Array) -> Array:
+    """The squared gap to the places that the guesses foretold, over what they expected it to be."""
+    old = jax.tree.map(lambda part: part[..., None], guesses)
+    gap, precision = place[:, None] - old.position, 1 / (old.variance + variance)
+    weight = chance * old.weight * likelihood(gap, precision)
+    square = jnp.minimum(dot(gap, gap) * precision / 2, _MOST_SURPRISE)
+    return ((weight * square).sum() + 1e-20) / (weight.sum() + 1e-20)
 
 
 def likelihood(gap: Array, precision: Array) -> Array:

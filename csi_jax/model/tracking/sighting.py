@@ -10,8 +10,9 @@ from csi_jax.model.inference import Located
 
 _OWN_SHARE = 0.45  # of the weight is on the sample's own estimate, the rest on its neighbours
 _OWN_WIDTH = 0.5  # the standard deviation round that estimate, in radius90
-_POINT_WIDTH = 1.8  # that round a neighbour, in the survey's spacings
-_SHARPNESS = 20.0  # the power of its distance that a neighbour's weight falls with
+_POINT_WIDTH = 1.3  # that round a neighbour, in the survey's spacings
+_SHARPNESS = 12.0  # the power of its distance that a neighbour's weight falls with
+_BIAS = 1.2  # times the median error of guessed points
 _FINEST = 1e-5  # survey radii
 
 
@@ -20,6 +21,7 @@ class Site(NamedTuple):
 
     radius: Any  # the root mean square distance from its centre
     spacing: Any  # from a position to the next
+    guess_error: Any  # of the points that were unlabelled; 0 if there are none
 
 
 class Sighting(NamedTuple):
@@ -29,6 +31,7 @@ class Sighting(NamedTuple):
     place: Array  # [2 or 3, k]
     variance: Array
     radius: Array  # of the sample's own estimate; infinite if it has none
+    bias: Array  # a radius for the errors of the surveyed points, which no track removes
     familiar: Array
     embedding: Array
     novelty: Array  # how far that is from the nearest surveyed embedding
@@ -49,6 +52,7 @@ def of(located: Located, site: Site, has_neighbours: Array) -> Sighting:
         place=jnp.concatenate([position[None], located.neighbours]).T / site.radius,
         variance=(width / site.radius) ** 2 + _FINEST**2,
         radius=jnp.where(usable, own_radius / site.radius + _FINEST, jnp.inf),
+        bias=_BIAS * site.guess_error / site.radius,
         familiar=located.familiar,
         embedding=located.embedding,
         novelty=jnp.where(has_neighbours, closest, _OWN_WIDTH * own_radius),
