@@ -125,7 +125,7 @@ def joined(*surveys):
 
 
 def ringed(survey):
-    """Its positions under one tone and a ring of antennas: alike for some metres, then not at all."""
+    """Its positions under one tone and a ring of antennas: alike for some metres only."""
     angle = np.arange(16) * np.pi / 8
     antennas = 50 + 80 * np.c_[np.cos(angle), np.sin(angle)]
     reach = np.linalg.norm(survey.position[:, None] - antennas, axis=-1)

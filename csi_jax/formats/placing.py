@@ -114,10 +114,10 @@ def _pass_over(files: list[Path]) -> None:
 def _remedy(found: Positions, parts: dict[Path, Part]) -> str:
     """For positions that are not as many as the samples."""
     if found.file is not None:
-        names, counts = np.unique(found.file, return_counts=True)
+        names, counts = np.unique(found.file[found.file != ""], return_counts=True)
         if (counts > 1).any():
             return f": it lists {listed(names[counts > 1], 3)} more than once"
-        return f": its files, such as {found.file[0]}, are not those of the data"
+        return f": its files, such as {str(found.file[0])!r}, are not those of the data"
     if len(found.values) == sum(part.csi.shape[2] for part in parts.values()):
         return ": if the files have their packets last, give --axes=antenna,subcarrier,sample"
     if len(found.values) == len(parts) > 1:

@@ -25,7 +25,7 @@ def read(path: Path, rows: list[Row], delimiter: str, key: str | None) -> Positi
     if header and rows:
         units = [rows[0][1][at] for at in columns[:2] if at < len(rows[0][1])]
         rows = rows[1:] if all(map(_UNIT_CELL.fullmatch, units)) else rows
-        _warn_if_not_metres(path, [header[at] for at in columns] + units)
+        warn_if_not_metres(path, [header[at] for at in columns] + units)
     if not rows:
         raise InputError("has no rows of positions")
     _fill(rows, len(header) or csv_text.width(rows[0][1]), last_needed=max(columns[:2]))
@@ -51,11 +51,12 @@ def read(path: Path, rows: list[Row], delimiter: str, key: str | None) -> Positi
     )
 
 
-def beside_csi(path: Path, rows: list[Row], delimiter: str, hints: Hints) -> Positions:
-    """From a table of CSI, given from its header on. Its values are empty if it has none."""
-    (_, header), data = rows[0], rows[1:]
+def beside_csi(
+    path: Path, header: list[str], data: list[Row], delimiter: str, hints: Hints
+) -> Positions:
+    """From a table of CSI. Its values are empty if it has none."""
     if hints.labelled and (hints.position_key or _header_columns(header, None)):
-        return read(path, rows, delimiter, hints.position_key)
+        return read(path, [(0, header), *data], delimiter, hints.position_key)
     names = [_name(cell) for cell in header]
     return Positions(
         values=np.zeros((0, 2)),
@@ -152,7 +153,8 @@ def _counts(column: np.ndarray) -> bool:
     return len(column) > 3 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
 
 
-def _warn_if_not_metres(path: Path, headings: list[str]) -> None:
+def warn_if_not_metres(path: Path, headings: list[str]) -> None:
+    """If a heading or a cell of units names another length."""
     unit = next(filter(None, map(_OTHER_UNIT.search, headings)), None)
     if unit:
         _log.warning(

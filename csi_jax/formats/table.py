@@ -34,9 +34,13 @@ def read(path: Path, kind: str, hints: Hints) -> Part:
     rows, delimiter = sheets.read(path, kind)
     at = next((at for at, (_, cells) in enumerate(rows[:_HEADER_ROWS]) if _families(cells)), None)
     if at is None:
-        raise generic.NoCsi("has no columns of CSI, such as amp_0, amp_1, … or csi0, csi1, …")
+        raise generic.NoCsi(
+            "has no rows of numbers under columns such as amp_0, amp_1, … or csi0, …"
+        )
     header = rows[at][1]
     data = [row for row in rows[at + 1 :] if row[1] != header]
+    if data and not csv_text.is_data(data[0][1]):
+        position_csv.warn_if_not_metres(path, data.pop(0)[1])  # a row of units
     _require_width(data, csv_text.width(header))
     contents, is_flat = {}, False
     for name, columns in _families(header).items():
@@ -45,12 +49,17 @@ def read(path: Path, kind: str, hints: Hints) -> Part:
         shape = _shape(grid.size, hints) if is_flat else (-1, grid.shape[-1])
         array = _numbers(data, grid.ravel(), delimiter).reshape(len(data), *shape)
         contents[name] = stored.held(array.view, array.shape, array.dtype)
+    if len({array.shape for array in contents.values()}) > 1 and hints.csi_key is None:
+        counts = " and ".join(
+            f"{array.size // len(data)} {name}" for name, array in contents.items()
+        )
+        raise InputError(f"it has {counts} columns: mend that, or choose with --csi_key")
     fixed = dataclasses.replace(hints, axes="sample,antenna,subcarrier", labelled=False)
     part = generic.read("xlsx table" if kind == "xlsx" else "CSV table", contents, fixed)
     doubts = part.doubts
     if is_flat and not (hints.packet_shape or hints.shape):
         doubts += evidence.antennas_in_a_row(part.csi)
-    beside = position_csv.beside_csi(path, [rows[at], *data], delimiter, hints)
+    beside = position_csv.beside_csi(path, header, data, delimiter, hints)
     return dataclasses.replace(
         part,
         positions=beside if beside.values.size else None,

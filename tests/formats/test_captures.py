@@ -134,9 +134,9 @@ def test_a_newer_esp32_without_a_header(read, order):
     assert_alike(survey.csi, [channel[HT40]])
 
 
-def resaved(text, delimiter=",", quoting=csv.QUOTE_MINIMAL, extra=()):
+def resaved(text, delimiter=",", quoting=csv.QUOTE_MINIMAL, extra=(), step=1):
     out = io.StringIO()
-    rows = (row + list(extra) for row in csv.reader(text.splitlines()))
+    rows = (row[::step] + list(extra) for row in csv.reader(text.splitlines()))
     csv.writer(out, delimiter=delimiter, quoting=quoting).writerows(rows)
     return out.getvalue()
 
@@ -151,6 +151,7 @@ def resaved(text, delimiter=",", quoting=csv.QUOTE_MINIMAL, extra=()):
         lambda text: text.replace('"', "").replace(",", ";").upper(),
         lambda text: "I (310) wifi: mode : sta\r\n\xff\n" + text.replace("CSI_", "[12:00:01] CSI_"),
         lambda text: text.partition("\n")[2],
+        lambda text: resaved(text, ";", step=-1),
     ],
 )
 def test_an_esp32_log_that_was_saved_again(read, save, caplog):

@@ -175,6 +175,11 @@ def test_a_table_with_antennas_in_a_row_is_doubted_and_a_cut_one_refused(tmp_pat
     (tmp_path / "a.csv").write_text(text)
     assert load_survey(tmp_path / "a.csv").csi.shape == (40, 1, 192)
     assert "--shape=3x64" in caplog.text
+    (tmp_path / "a.csv").write_text(
+        "x,y,amp0,amp1,amp2,phase0,phase1\nm,m,,,,rad,rad\n0,0,1,1,1,2,2"
+    )
+    with pytest.raises(InputError, match="3 amp and 2 phase columns"):
+        load_survey(tmp_path / "a.csv")
     (tmp_path / "a.csv").write_text(text[:-300])
     with pytest.raises(InputError, match="a.csv: line 41 .* cut short"):
         load_survey(tmp_path / "a.csv")

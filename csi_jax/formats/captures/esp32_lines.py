@@ -24,8 +24,17 @@ _HEADERS = [
     f"{_NEWER.format('fft_gain agc_gain')} len first_word".split(),
     f"{_NEWER.format('')} len first_word".split(),
 ]
-_START = re.compile(rf"{_TAG}\W.*\b[0-9a-f]{{2}}(:[0-9a-f]{{2}}){{5}}", re.IGNORECASE)
-_DELIMITER = re.compile(r'[" ]*?([,;\t|])')
+_NEEDED = {
+    "mac",
+    "rssi",
+    "len",
+    "channel",
+    "secondary_channel",
+    "local_timestamp",
+    "real_timestamp",
+}
+_MARKS = r"[,;\t|]"
+_DELIMITER = re.compile(f'[" ]*?({_MARKS})')
 _ADDRESS = re.compile(r"[0-9a-f]{2}(?::[0-9a-f]{2}){5}")
 _SEPARATORS = str.maketrans(',;\t|"', "     ")
 _NUMBERS = re.compile(r"(?: ++-?[0-9]{1,5}+)++ *+")
@@ -54,7 +63,8 @@ class _Line(NamedTuple):
 def recognises(head: bytes) -> bool:
     """By a line with the tag and a sender."""
     text = csv_text.decode(head, whole=False)
-    return _TAG in text and _START.search(text) is not None
+    tagged = (line for line in text.splitlines() if _TAG in line)
+    return _TAG in text and any(_ADDRESS.search(line.lower()) for line in tagged)
 
 
 def parse(data: bytes) -> Lines:
@@ -62,7 +72,7 @@ def parse(data: bytes) -> Lines:
     tried = list(_lines(csv_text.decode(data, whole=False).replace("−", "-")))
     lines = [line for line in tried if line is not None]
     rssi, channel, secondary, clock, seconds = np.reshape([one.numbers for one in lines], (-1, 5)).T
-    if np.isnan(seconds).any():
+    if 2 * np.isnan(seconds).sum() > len(seconds):
         seconds = clock if np.isnan(clock).any() else packets.unwrapped(clock)
     return Lines(
         values=[line.values for line in lines],
@@ -77,20 +87,26 @@ def parse(data: bytes) -> Lines:
 
 def _lines(text: str) -> Iterator[_Line | None]:
     headers = {len(names): names for names in _HEADERS}
+    moved: list[str] = []  # a header whose columns have been put in another order
     for line in text.splitlines():
         before, opened, rest = line.rpartition("[")
-        if opened and _TAG in before:
+        listed, closed, after = rest.partition("]")
+        if closed and moved:
+            marks = re.findall(_MARKS, before or after) or [","]
+            cells = _split(before + after, max(marks, key=marks.count))
+            yield _line(dict(zip(moved, cells, strict=False)), listed)
+        elif opened and _TAG in before:
             yield from [None] * (before.count(_TAG) - 1)  # a cut line that another has run into
-            listed, closed, _ = rest.partition("]")
             cells = _cells(before[before.rindex(_TAG) + len(_TAG) :])
             names = headers.get(len(cells))
             yield _line(dict(zip(names, cells, strict=True)), listed) if names and closed else None
         elif "rssi" in line.lower() and "mac" in line.lower():
-            names = re.findall(r"\w+", line.lower())
+            names = [cell.strip('" ') for cell in re.split(_MARKS, line.lower())]
             ends = [at for at, name in enumerate(names) if name in ("data", "csi_data", "csi")]
-            if "type" in names and ends:
-                names = names[names.index("type") : ends[-1]]
-                headers[len(names)] = names
+            if ends and {"type", "mac", "rssi"} <= set(names):
+                usual = names[names.index("type") : ends[-1]]
+                headers[len(usual)] = usual
+                moved = [] if _NEEDED & set(names) <= set(usual) else names
         elif _TAG in line:
             yield None
 
@@ -102,9 +118,12 @@ def _cells(text: str) -> list[str]:
         return []
     if '"' not in text[:-1]:
         return text.split(found[1])[:-1]
-    text = text[found.start(1) :].rstrip('" ')
+    return _split(text[found.start(1) :].rstrip('" '), found[1])[:-1]
+
+
+def _split(text: str, delimiter: str) -> list[str]:
     try:
-        return next(csv.reader([text], delimiter=found[1], skipinitialspace=True))[:-1]
+        return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         return []
 
