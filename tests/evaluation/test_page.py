@@ -30,7 +30,8 @@ def made_up(fitted, size, corner, count):
         for name, spread in (("fast", 0.5), ("cmd", 1), ("magn", 4))
     }
     index = Index(rng.normal(size=(count, 32)), train - corner)
-    models = {"fast": dataclasses.replace(fitted, index=index, origin=np.array(corner))}
+    changes = {"index": index, "origin": np.array(corner), "projection": None}
+    models = {"fast": dataclasses.replace(fitted, **changes)}
     rows, command = np.arange(len(truth)), f"csi-jax train --data='{NAME}' --workdir={'w' * 200}"
     return Findings(
         data=NAME,

@@ -12,7 +12,7 @@ _OWN_SHARE = 0.45  # of the weight is on the sample's own estimate, the rest on 
 _OWN_WIDTH = 0.5  # the standard deviation round that estimate, in radius90
 _POINT_WIDTH = 1.3  # that round a neighbour, in the survey's spacings
 _SHARPNESS = 12.0  # the power of its distance that a neighbour's weight falls with
-_BIAS = 1.2  # times the median error of guessed points
+_GAP_BIAS, _GUESS_BIAS = 0.5, 1.2  # times the spacing, and the median error of guessed points
 _FINEST = 1e-5  # survey radii
 
 
@@ -31,7 +31,7 @@ class Sighting(NamedTuple):
     place: Array  # [2 or 3, k]
     variance: Array
     radius: Array  # of the sample's own estimate; infinite if it has none
-    bias: Array  # a radius for the errors of the surveyed points, which no track removes
+    bias: Array  # a radius for the survey's own gaps and errors, which no track removes
     familiar: Array
     embedding: Array
     novelty: Array  # how far that is from the nearest surveyed embedding
@@ -52,7 +52,7 @@ def of(located: Located, site: Site, has_neighbours: Array) -> Sighting:
         place=jnp.concatenate([position[None], located.neighbours]).T / site.radius,
         variance=(width / site.radius) ** 2 + _FINEST**2,
         radius=jnp.where(usable, own_radius / site.radius + _FINEST, jnp.inf),
-        bias=_BIAS * site.guess_error / site.radius,
+        bias=jnp.hypot(_GAP_BIAS * site.spacing, _GUESS_BIAS * site.guess_error) / site.radius,
         familiar=located.familiar,
         embedding=located.embedding,
         novelty=jnp.where(has_neighbours, closest, _OWN_WIDTH * own_radius),
