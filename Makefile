@@ -8,7 +8,7 @@ demo: $(READY)
 	$(BIN)/csi-jax demo
 
 test: $(READY)-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(READY)-dev
 	$(BIN)/ruff check .

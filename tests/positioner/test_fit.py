@@ -85,17 +85,23 @@ def test_case_16_nothing_to_train_on(make, cause):
         csi_jax.fit(make(surveys.field()), PAPER)
 
 
-def test_case_17_wifi_is_located_at_spots_never_seen():
-    train, test = surveys.wifi(10).split()
-    model = csi_jax.fit(train, FAST)
+@pytest.fixture(scope="module")
+def wifi():
+    """A model, its training samples, more packets from their spots, and those from other spots."""
+    seen, unseen = surveys.wifi(11).split()
+    again = np.arange(len(seen)) % 11 == 0
+    return csi_jax.fit(seen[~again], FAST), seen[~again], seen[again], unseen
+
+
+def test_case_17_wifi_is_located_at_spots_never_seen(wifi):
+    model, train, _, test = wifi
     cmd = metrics.errors(baselines.baseline_estimate("cmd", train, test), test.position)
     assert surveys.errors(model, test).mean() < min(cmd.mean(), 0.4 * centre_error(train, test))
 
 
-def test_a_return_to_a_surveyed_spot_is_not_blurred():
-    survey = surveys.wifi(11)
-    again = np.arange(len(survey)) % 11 == 0
-    assert np.median(surveys.errors(csi_jax.fit(survey[~again], FAST), survey[again])) < 1
+def test_a_return_to_a_surveyed_spot_is_not_blurred(wifi):
+    model, _, again, _ = wifi
+    assert np.median(surveys.errors(model, again)) < 1
 
 
 def test_case_18_a_small_room_gets_a_threshold_that_works(parts):

@@ -4,6 +4,7 @@ import pytest
 import csi_jax
 from csi_jax import Survey
 from csi_jax.survey import splits
+from csi_jax.survey.survey import stretches_of
 from csi_jax.training import holdout
 from tests import surveys
 
@@ -13,8 +14,8 @@ from tests import surveys
 def test_calibration_holds_out_what_a_test_would(split, small):
     wifi = surveys.wifi(4)
     position, group = wifi.position, wifi.position[:, 0] // 10
-    survey = Survey(wifi.csi, position, group).split(0, split=split)[0]
-    unit = splits.units(position, group, split)
+    survey = Survey(wifi.csi, position, group, time=np.arange(360)).split(0, split=split)[0]
+    unit = splits.units(position, stretches_of(survey) if split == "time" else group, split)
     for fold in holdout.plan(survey, position, 0.1, 0, small).folds:
         held = ~fold.known
         assert held.any()
