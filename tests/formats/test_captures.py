@@ -1,14 +1,15 @@
 import csv
 import io
+import re
 
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from csi_jax import InputError, load_survey
-from csi_jax.formats.captures import TOOLS
+from csi_jax.formats.captures import TOOLS, integer_lists
 from csi_jax.formats.load import load
 from csi_jax.formats.part import Hints
 from csi_jax.survey.provenance import Reading
@@ -132,6 +133,15 @@ def test_a_newer_esp32_without_a_header(read, order):
     listed = tools.esp32(channel[order]).partition('"')[2]
     survey = read(f'CSI_DATA,0,{A},-55,11,159,19,40,8,837230,44,0,234,0,"{listed}')
     assert_alike(survey.csi, [channel[HT40]])
+
+
+@given(st.lists(st.text(" ,-019x²", max_size=12), max_size=5))
+@example(["-12345,0 -7", "123456", "1-2", "", "- 1"])
+def test_lists_of_numbers_are_read_as_python_reads_them(texts):
+    for text, found in zip(texts, integer_lists.parse(texts), strict=True):
+        cells = text.replace(",", " ").split()
+        is_sound = all(re.fullmatch("-?[0-9]{1,5}", cell) for cell in cells)
+        assert found.tolist() == list(map(int, cells)) if is_sound else found is None
 
 
 def resaved(text, delimiter=",", quoting=csv.QUOTE_MINIMAL, extra=(), step=1):

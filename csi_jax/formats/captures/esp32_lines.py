@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csi_jax.formats.captures import packets
+from csi_jax.formats.captures import integer_lists, packets
 from csi_jax.formats.containers import csv_text
 
 _TAG = "CSI_DATA"
@@ -36,9 +36,8 @@ _NEEDED = {
 _MARKS = r"[,;\t|]"
 _DELIMITER = re.compile(f'[" ]*?({_MARKS})')
 _ADDRESS = re.compile(r"[0-9a-f]{2}(?::[0-9a-f]{2}){5}")
-_SEPARATORS = str.maketrans(',;\t|"', "     ")
-_NUMBERS = re.compile(r"(?: ++-?[0-9]{1,5}+)++ *+")
 _LEGACY_NUMBERS = 128  # ESP32-CSI-Tool may print only these, whatever length it declares
+_CHANNELS = 300
 _LOUDEST, _WEAKEST = 30, -128  # dBm
 
 
@@ -55,7 +54,8 @@ class Lines(NamedTuple):
 
 
 class _Line(NamedTuple):
-    values: np.ndarray
+    listed: str
+    declared: float | None  # the list's length
     sender: str
     numbers: tuple[float, ...]  # RSSI, channel, secondary channel, microseconds and seconds
 
@@ -71,11 +71,19 @@ def parse(data: bytes) -> Lines:
     """Foreign lines are passed over; those of packets that cannot be read are counted."""
     tried = list(_lines(csv_text.decode(data, whole=False).replace("−", "-")))
     lines = [line for line in tried if line is not None]
+    lists = integer_lists.parse([line.listed for line in lines])
+    whole = [
+        (line, values)
+        for line, values in zip(lines, lists, strict=True)
+        if values is not None
+        and (line.declared in (None, len(values)) or len(values) == _LEGACY_NUMBERS)
+    ]
+    lines = [line for line, _ in whole]
     rssi, channel, secondary, clock, seconds = np.reshape([one.numbers for one in lines], (-1, 5)).T
     if 2 * np.isnan(seconds).sum() > len(seconds):
         seconds = clock if np.isnan(clock).any() else packets.unwrapped(clock)
     return Lines(
-        values=[line.values for line in lines],
+        values=[values for _, values in whole],
         sender=np.array([line.sender for line in lines], "U17"),
         rssi=rssi,
         channel=channel.astype(int),
@@ -129,17 +137,14 @@ def _split(text: str, delimiter: str) -> list[str]:
 
 
 def _line(cells: dict[str, str], listed: str) -> _Line | None:
-    listed, sender = " " + listed.translate(_SEPARATORS), cells.get("mac", "").strip().lower()
-    if not (_NUMBERS.fullmatch(listed) and _ADDRESS.fullmatch(sender)):
+    sender, rssi = cells.get("mac", "").strip().lower(), _number(cells, "rssi")
+    channel, secondary = _number(cells, "channel", -1), _number(cells, "secondary_channel", -1)
+    is_sound = _WEAKEST <= rssi <= _LOUDEST and abs(channel) + abs(secondary) < _CHANNELS
+    if not (is_sound and _ADDRESS.fullmatch(sender)):
         return None
-    values = np.fromstring(listed, np.int32, sep=" ")
-    rssi, declared = (_number(cells, name) for name in ("rssi", "len"))
-    channel, secondary = (_number(cells, name, -1) for name in ("channel", "secondary_channel"))
-    is_whole = "len" not in cells or len(values) in (declared, _LEGACY_NUMBERS)
-    if not (is_whole and _WEAKEST <= rssi <= _LOUDEST and abs(channel) + abs(secondary) < 300):
-        return None
-    clock, seconds = (_number(cells, name) for name in ("local_timestamp", "real_timestamp"))
-    return _Line(values, sender, (rssi, channel, secondary, clock, seconds))
+    clock, seconds = _number(cells, "local_timestamp"), _number(cells, "real_timestamp")
+    declared = _number(cells, "len") if "len" in cells else None
+    return _Line(listed, declared, sender, (rssi, channel, secondary, clock, seconds))
 
 
 def _number(cells: dict[str, str], name: str, absent: float = np.nan) -> float:
