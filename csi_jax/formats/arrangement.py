@@ -34,10 +34,12 @@ def choose(
     is_one_spot = counts == [1] or (hints.at_one_spot and not counts)
     if is_one_spot and not (is_plain and len(array.shape) > 2):
         told = evidence.at_one_spot(array) if has_tones else None
-        is_one_sample = len(found) == 1 and shape[0] == 1 and counts == [1]
-        if told is not None and not (is_one_sample and (hints.earlier or len(array.shape) > 2)):
+        if len(found) == 1 and shape[0] == 1 and counts == [1]:  # one sample, with its position
+            if told is not None and len(told) == 2 and not hints.earlier:
+                raise _question(key, array, [told, *found])
+        elif told is not None:
             return told, ()
-        if not is_one_sample:
+        else:
             found = axes.readings(array, array.shape, None)
             raise _question(key, array, found + [reading[::-1] for reading in found])
 

@@ -128,14 +128,17 @@ def _sample_axis(
     values: np.ndarray, free: list[int], tone: int, shape: tuple[int, ...]
 ) -> int | None:
     """The one axis too long for a card's antennas; or else the one along which nothing changes."""
+    size = np.sqrt((abs(values) ** 2).mean(axis=tone, keepdims=True))
+    shapes = values / np.where(size > 0, size, 1)
     if len(free) < 2:
-        spare = [at for at, size in enumerate(shape) if size == 1]
+        spare = [at for at, length in enumerate(shape) if length == 1]
         is_few = free and shape[free[0]] <= _MOST_CHAINS
         if spare and (not free or (is_few and spare[0] in (0, len(shape) - 1))):
             return spare[0] if spare[0] == 0 else spare[-1]
-        return free[0] if free and not is_few else None
-    size = np.sqrt((abs(values) ** 2).mean(axis=tone, keepdims=True))
-    shapes = values / np.where(size > 0, size, 1)
+        if not free or is_few:
+            return None
+        is_alike = _trend(shapes, free[0]).far < _ALIKE * _trend(shapes, tone).far
+        return free[0] if is_alike else None
     first, second, *_ = ranked = sorted((_trend(shapes, at).far, at) for at in free)
     long = [at for _, at in ranked if shape[at] > _MOST_CHAINS]
     is_alike = first[0] < _ALIKE * second[0]

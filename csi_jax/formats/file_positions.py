@@ -1,10 +1,12 @@
 """One position for each file or folder: from its name, or from a table that lists it."""
 
 import logging
+import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +19,7 @@ _PIECE = re.compile(r"(\{\w*\}|\*)")
 _METRES, _DEGREES = ("x", "y", "z"), ("lon", "lat", "z")
 _TWO_NUMBERS = re.compile(r"(\D*?)-?\d+(?:\.\d+)?(\D+?)-?\d+(?:\.\d+)?(\D*)")
 _Key = tuple[str, ...]
+_T = TypeVar("_T")
 
 
 def from_names(files: Sequence[Path], pattern: str) -> Positions:
@@ -24,10 +27,7 @@ def from_names(files: Sequence[Path], pattern: str) -> Positions:
     expression, depth = _compiled(pattern), pattern.replace("\\", "/").strip("/").count("/") + 1
     fields = expression.groupindex
     names = [name for name in (_DEGREES if "lat" in fields else _METRES) if name in fields]
-    found = []
-    for file in files:
-        tails = ("/".join(parts[-depth:]) for parts in _spellings(file))
-        found.append(next(filter(None, map(expression.fullmatch, tails)), None))
+    found = _first_matches(files, lambda parts: expression.fullmatch("/".join(parts[-depth:])))
     missed = [file for file, match in zip(files, found, strict=True) if match is None]
     if len(missed) == len(files):
         raise InputError(f"--position_pattern={pattern} fits none of {listed(files, 3)}")
@@ -63,7 +63,7 @@ def from_table(files: Sequence[Path], table: Positions) -> Positions | None:
     for key in rows:
         for start in range(len(key)):
             by_tail.setdefault(key[start:], []).append(key)
-    keys = [_listed_as(file, rows) for file in files]
+    keys = _first_matches(files, lambda parts: _listed_as(_key(parts), rows))
     if not any(keys):
         keys = [_moved_from(file, by_tail) for file in files]
     used = set(filter(None, keys))
@@ -102,11 +102,19 @@ def _compiled(pattern: str) -> re.Pattern[str]:
     return re.compile("".join(pieces), re.IGNORECASE)
 
 
-def _spellings(file: Path) -> list[tuple[str, ...]]:
-    """The parts of a file's path, with and without its suffix; then those of each folder above."""
-    parts = file.absolute().parts
-    folders = [parts[:end] for end in range(len(parts) - 1, 1, -1)]
-    return [parts, (*parts[:-1], file.stem), *folders]
+def _first_matches(files: Sequence[Path], match: Callable[[_Key], _T | None]) -> list[_T | None]:
+    """For each file, what its path matches, with or without its suffix, or else its folders'.
+
+    The folder that holds all the files counts only if nothing else does, and none above it ever.
+    """
+    paths = [Path(os.path.abspath(file)) for file in files]  # noqa: PTH100  (which resolves "..")
+    shared = len(Path(os.path.commonpath([path.parent for path in paths])).parts)
+    found = []
+    for path in paths:
+        folders = [path.parts[:end] for end in range(len(path.parts) - 1, shared, -1)]
+        spellings = [path.parts, (*path.parent.parts, path.stem), *folders]
+        found.append(next(filter(None, map(match, spellings)), None))
+    return found if any(found) else [match(paths[0].parts[:shared])] * len(files)
 
 
 def _key(parts: Sequence[str]) -> _Key:
@@ -119,10 +127,9 @@ def _key(parts: Sequence[str]) -> _Key:
     )
 
 
-def _listed_as(file: Path, rows: dict[_Key, list[int]]) -> _Key | None:
-    """The longest row that its path ends with, or else that of its nearest folder."""
-    tails = (parts[at:] for parts in map(_key, _spellings(file)) for at in range(len(parts)))
-    return next((tail for tail in tails if tail in rows), None)
+def _listed_as(parts: _Key, rows: dict[_Key, list[int]]) -> _Key | None:
+    """The longest row that a path ends with."""
+    return next((parts[at:] for at in range(len(parts)) if parts[at:] in rows), None)
 
 
 def _moved_from(file: Path, by_tail: dict[_Key, list[_Key]]) -> _Key | None:

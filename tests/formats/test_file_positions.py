@@ -159,3 +159,21 @@ def test_a_folder_of_esp32_logs_gives_a_report_and_its_model_chooses_the_sender(
     found = np.loadtxt(done.out.splitlines()[1:], delimiter=",")[:, 1:3]
     assert np.linalg.norm(found - spots[-1], axis=1).max() < 3
     assert csi_jax.Positioner.load(tmp_path / "run").input_shape == (1, 51)
+
+
+def test_a_folder_above_the_data_never_gives_a_position(tmp_path, caplog):
+    names = [f"{x:g}_{y:g}.mat" for x, y in SPOTS[:11]]
+    folder = spot_files(tmp_path / "2024_05" / "7_8", [*names, "again.mat"])
+    assert np.isnan(load_survey(folder, position_pattern="{x}_{y}").position[:, 0]).sum() == 50
+    assert "No position for" in caplog.text
+    alone = load_survey(folder / "again.mat", position_pattern="{x}_{y}")
+    assert np.unique(alone.position, axis=0).tolist() == [[7, 8]]
+
+
+def test_a_matrix_with_its_position_is_one_sample_unless_its_rows_are_alike(tmp_path):
+    array, packets = surveys.channels(SPOTS[:1], 16, 64)[0], CSI[:50, 0]
+    assert len(load_survey(writers.hdf5(tmp_path / "a.h5", H=array, pos=[1, 2]))) == 1
+    file = writers.hdf5(tmp_path / "1_2.h5", H=packets, pos=[1, 2])
+    with pytest.raises(InputError, match="--axes=sample,subcarrier or --axes=antenna,subcarrier"):
+        load_survey(file)
+    assert load_survey(file, position_pattern="{x}_{y}").csi.shape == (50, 1, 30)

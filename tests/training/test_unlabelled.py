@@ -92,19 +92,21 @@ def test_a_walk_is_spread_between_its_labels_and_a_stray_one_gets_no_guess():
     order = tracks.in_order(np.arange(25.0), np.arange(25) // 20)
     position = np.full((25, 2), np.nan)
     position[[2, 10, 17]] = np.outer([2, 10, 17], [1, -2])
-    found = spreading.spread([graph.by_time(order)], position)
+    found = spreading.spread([graph.by_time(order, graph.Nodes(position))], position)
     np.testing.assert_allclose(found[2:18], np.outer(np.arange(2, 18), [1, -2]), atol=1.5)
     assert np.isnan(found[20:]).all()
 
 
-def test_held_out_labels_choose_the_likeness_and_have_no_say_in_their_own_guess():
-    truth, noise = np.random.default_rng(0).uniform(-1, 1, (2, 400, 2))
-    labels = np.where(np.arange(400)[:, None] < 360, np.nan, truth)
-    survey = Survey(np.ones((400, 1, 1)), labels)
+@pytest.mark.parametrize("repeats", [1, 2, 20])
+def test_held_out_labels_choose_the_likeness_and_have_no_say_in_their_own_guess(repeats):
+    rows = np.r_[:360, np.arange(360, 400).repeat(repeats)]
+    truth, noise = np.random.default_rng(0).uniform(-1, 1, (2, 400, 2))[:, rows]
+    labels = np.where(rows[:, None] < 360, np.nan, truth)
+    survey = Survey(np.ones((len(rows), 1, 1)), labels)
     plan = folds.plan(holdout.plan(survey[360:], truth[360:], 0.1, 0, 100), survey, 360)
-    assert not plan.trained[360:].any()
-    assert sum(fold.held for fold in plan.folds).tolist() == [0] * 360 + [1] * 40
-    no_times = tracks.in_order(np.full(400, np.nan), None)
+    assert plan.trained[360:].any() == (repeats == 20)  # and each fold then has its own encoder
+    assert sum(fold.held for fold in plan.folds).tolist() == [0] * 360 + [1] * 40 * repeats
+    no_times = tracks.in_order(np.full(len(rows), np.nan), None)
     found = guessing.best([noise, truth], guessing.Taught(noise, [noise]), no_times, labels, plan)
     assert 0.01 < found.errors.mean() < 0.25
     assert np.linalg.norm(found.position - truth, axis=1).mean() < 0.2

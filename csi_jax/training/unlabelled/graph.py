@@ -7,6 +7,7 @@ from scipy.sparse import coo_array
 
 from csi_jax._batching import in_batches
 from csi_jax.neighbours import nearest
+from csi_jax.survey import splits
 from csi_jax.survey.tracks import Order
 
 _NEIGHBOURS = 8
@@ -19,8 +20,22 @@ _LIKENESS_SLACK, _TIME_SLACK = 4.0, 30.0
 _ROWS = 1024
 
 
+class Nodes:
+    """One for each unlabelled sample, and one for a position's repeats, which are all alike."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        own_row = np.where(np.isnan(labels[:, 0]), np.arange(len(labels)), -1)
+        self.of_sample = splits.number(np.c_[own_row, np.nan_to_num(labels)])
+
+    def means(self, vectors: np.ndarray) -> np.ndarray:
+        """Of each node's samples."""
+        node = self.of_sample
+        shares = (1 / np.bincount(node)[node]).astype(vectors.dtype)
+        return coo_array((shares, (node, np.arange(len(node))))) @ vectors
+
+
 class Edges(NamedTuple):
-    """Pairs of rows, all of one kind."""
+    """Pairs of nodes, all of one kind."""
 
     first: np.ndarray
     second: np.ndarray
@@ -44,13 +59,13 @@ def by_likeness(vectors: np.ndarray) -> Edges:
     return Edges(first, second, weight=weight / weight.mean(), slack=_LIKENESS_SLACK)
 
 
-def by_time(order: Order) -> Edges:
+def by_time(order: Order, nodes: Nodes) -> Edges:
     """Each sample with the one before it on its track; more weakly, the more time has passed."""
-    seconds = order.seconds[1:]
-    follows = np.isfinite(seconds)
+    seconds, node = order.seconds[1:], nodes.of_sample[order.rows]
+    follows = np.isfinite(seconds) & (node[:-1] != node[1:])
     return Edges(
-        first=order.rows[:-1][follows],
-        second=order.rows[1:][follows],
+        first=node[:-1][follows],
+        second=node[1:][follows],
         weight=_TIME_WEIGHT / np.maximum(seconds[follows] / order.usual_step, _SHORTEST_STEP),
         slack=_TIME_SLACK,
     )

@@ -49,18 +49,22 @@ def best(
     untaught: Iterable[np.ndarray], taught: Taught, order: Order, labels: np.ndarray, plan: Plan
 ) -> Guesses:
     """From several sets of vectors for the same rows. `labels` are centred, and NaN if unknown."""
-    contest, by_time = _Contest(labels, plan), graph.by_time(order)
+    nodes = graph.Nodes(labels)
+    contest, by_time = _Contest(labels, nodes, plan), graph.by_time(order, nodes)
     for vectors in untaught:
-        edges = graph.by_likeness(vectors)
+        edges = graph.by_likeness(nodes.means(vectors))
         contest.enter(edges, [edges] * len(plan.folds), by_time)
-    edges = graph.by_likeness(taught.whole)
-    blind = [edges if own is taught.whole else graph.by_likeness(own) for own in taught.of_folds]
+    edges = graph.by_likeness(nodes.means(taught.whole))
+    blind = [
+        edges if own is taught.whole else graph.by_likeness(nodes.means(own))
+        for own in taught.of_folds
+    ]
     contest.enter(edges, blind, by_time)
     if len(by_time.weight):
         trusted = by_time._replace(weight=_MORE_TRUST * by_time.weight)
         contest.enter(contest.leader.whole, contest.leader.blind, trusted)
     winner = contest.leader
-    position = spreading.spread([winner.whole, winner.by_time], labels)
+    position = contest.spread([winner.whole, winner.by_time], np.isfinite(labels[:, 0]))
     return Guesses(position, winner.of_folds, np.concatenate(winner.errors))
 
 
@@ -74,19 +78,25 @@ def is_clearly_less(errors: np.ndarray, others: np.ndarray, position: np.ndarray
 class _Contest:
     """Graphs, each tried against the best so far."""
 
-    def __init__(self, labels: np.ndarray, plan: Plan) -> None:
-        self._labels, self._folds = labels, plan.folds
+    def __init__(self, labels: np.ndarray, nodes: graph.Nodes, plan: Plan) -> None:
+        self._labels, self._nodes, self._folds = labels, nodes, plan.folds
         self._leaders: list[_Graph] = []
 
     @property
     def leader(self) -> _Graph:
         return self._leaders[-1]
 
+    def spread(self, kinds: list[graph.Edges], is_known: np.ndarray) -> np.ndarray:
+        """Every sample's position, from the labels of these."""
+        node = self._nodes.of_sample
+        known = np.full((node.max() + 1, self._labels.shape[1]), np.nan)
+        known[node[is_known]] = self._labels[is_known]
+        return spreading.spread(kinds, known)[node]
+
     def enter(self, whole: graph.Edges, blind: list[graph.Edges], by_time: graph.Edges) -> None:
         new = _Graph(whole=whole, blind=blind, by_time=by_time, of_folds=[], errors=[])
         for edges, fold in zip(blind, self._folds, strict=False):
-            known = np.where(fold.known[:, None], self._labels, np.nan)
-            new.of_folds.append(spreading.spread([edges, by_time], known))
+            new.of_folds.append(self.spread([edges, by_time], fold.known))
             # A label that nothing leads to counts as a guess of the centre.
             guessed = np.nan_to_num(new.of_folds[-1][fold.held])
             new.errors.append(metrics.errors(guessed, self._labels[fold.held]))
