@@ -8,7 +8,7 @@ demo: $(READY)
 	$(BIN)/csi-jax demo
 
 test: $(READY)-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(READY)-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 import tempfile
 from typing import NamedTuple
@@ -18,15 +19,26 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Compiling is most of the work, so it is done lightly, and once for all processes."""
+    gc.set_threshold(100_000)  # tracing makes many objects, and few cycles
+    _keep_to_own_cores(config)
     jax.config.update("jax_disable_most_optimizations", True)
     os.environ.setdefault("XLA_FLAGS", surveys.QUICK_TO_COMPILE)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.03"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.03)
+
+
+def _keep_to_own_cores(config):
+    """Otherwise the workers' thread pools spend their time waiting for each other."""
+    worker = getattr(config, "workerinput", None)
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        own = cores[int(worker["workerid"].removeprefix("gw")) :: worker["workercount"]]
+        os.sched_setaffinity(0, own or cores)
 
 
 @pytest.fixture(scope="session")

@@ -15,6 +15,7 @@ from csi_jax.survey import lazy
 from tests import surveys
 
 FAST = surveys.flags_for(surveys.FAST)
+TINY = "--epochs=2", "--hidden_size=8", "--views=amplitude"
 
 
 def rows(path):
@@ -121,7 +122,7 @@ def test_demo(cli, tmp_path, monkeypatch, numbers_only):
     write = munich.write
     monkeypatch.setenv("CSI_JAX_CACHE", str(tmp_path))
     monkeypatch.setattr(munich, "write", lambda at: write(at, samples=60, subcarriers=16))
-    out = cli("demo", f"--workdir={tmp_path}/run", "--epochs=2", "--hidden_size=8").out
+    out = cli("demo", f"--workdir={tmp_path}/run", *TINY).out
     assert all(word in out for word in ("fast", "CMD", "Simulated", "OpenStreetMap"))
 
 
@@ -129,8 +130,7 @@ def test_the_walk_demo(cli, tmp_path, monkeypatch, numbers_only):
     sizes = {"LABELS": 110, "UNLABELLED": 150, "TESTED": 60, "_SUBCARRIERS": 4}
     for name, size in sizes.items():
         monkeypatch.setattr(munich_walks, name, size)
-    tiny = "--epochs=2", "--hidden_size=8", "--views=amplitude"
-    done = cli("demo", "--walk", f"--workdir={tmp_path}", *tiny)
+    done = cli("demo", "--walk", f"--workdir={tmp_path}", *TINY)
     assert all(word in done.out for word in ("smoothed", "filtered", "labels alone", "Simulated"))
     assert "unlabelled samples" in done.err
     assert len(rows(tmp_path / "test" / "predictions.csv")) == 60

@@ -29,7 +29,7 @@ def made_up(fitted, size, corner, count):
         name: Estimate(truth + rng.normal(size=truth.shape) * radius[:, None] * spread, radius)
         for name, spread in (("fast", 0.5), ("cmd", 1), ("magn", 4))
     }
-    index = Index(rng.normal(size=(count, 32)), train - corner)
+    index = Index((train - corner) @ rng.normal(size=(2, 32)), train - corner)
     changes = {"index": index, "origin": np.array(corner), "projection": None}
     models = {"fast": dataclasses.replace(fitted, **changes)}
     rows, command = np.arange(len(truth)), f"csi-jax train --data='{NAME}' --workdir={'w' * 200}"

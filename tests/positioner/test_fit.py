@@ -88,8 +88,8 @@ def test_case_16_nothing_to_train_on(make, cause):
 @pytest.fixture(scope="module")
 def wifi():
     """A model, its training samples, more packets from their spots, and those from other spots."""
-    seen, unseen = surveys.wifi(11).split()
-    again = np.arange(len(seen)) % 11 == 0
+    seen, unseen = surveys.wifi(7).split()
+    again = np.arange(len(seen)) % 7 == 0
     return csi_jax.fit(seen[~again], FAST), seen[~again], seen[again], unseen
 
 
