@@ -62,12 +62,28 @@ class StationEncoder(nnx.Module):
         return jnp.concatenate([(1 - share) ** 0.5 * self._finish(hidden), share**0.5 * early], 1)
 
     def first_layer(self, channels: channel.Signature) -> Array:
-        """The first hidden layer's values."""
-        parts = [view(name, channels, self.beams[...], self.basis[...]) for name in self.views]
-        x = (jnp.concatenate(parts, axis=1) - self.centre[...]) / self.spread[...]
-        x = jnp.clip(x, -CLIP, CLIP) * self.weight[...]
+        """The first hidden layer's values.
+
+        The first view, which is usually the learned beams, has a product of its own. That spares
+        a copy of it, and the gradient of the others.
+        """
+        views = [view(name, channels, self.beams[...], self.basis[...]) for name in self.views]
+        count, edge = views[0].shape
+        others = jnp.concatenate([jnp.zeros((count, 0)), *views[1:]], axis=1)
         missing = _MISSING * self.present[...] * ~channel.heard(channels)
-        return jax.nn.gelu(self.first(jnp.concatenate([x, missing], axis=1)))
+        leading = self._standardised(views[0], slice(edge))
+        rest = jnp.concatenate([self._standardised(others, slice(edge, None)), missing], axis=1)
+        layer = self.first
+        assert layer.bias is not None
+        kernels = jnp.split(layer.kernel[...].astype(layer.dtype), [edge])
+        total = layer.bias[...].astype(layer.dtype)
+        for x, kernel in zip((leading, rest), kernels, strict=True):
+            total += jnp.matmul(x.astype(layer.dtype), kernel, precision=layer.precision)
+        return jax.nn.gelu(total)
+
+    def _standardised(self, x: Array, inputs: slice) -> Array:
+        x = (x - self.centre[inputs]) / self.spread[inputs]
+        return jnp.clip(x, -CLIP, CLIP) * self.weight[inputs]
 
     def _finish(self, hidden: Array) -> Array:
         return unit_length(self.output(jax.nn.gelu(self.second(hidden))).astype(jnp.float32))
