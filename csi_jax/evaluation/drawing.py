@@ -1,9 +1,10 @@
 """What all figures share. They are drawn without pyplot, so no window or global state is used."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -37,16 +38,18 @@ def write(figure: Figure, file: Path) -> None:
     kind = file.suffix[1:].lower()
     with _files.whole(file) as draft:
         metadata = {"CreationDate": None} if kind == "pdf" else None
-        settled(figure).savefig(draft, format=kind, dpi=_DPI, metadata=metadata)
+        render(figure, draft, format=kind, dpi=_DPI, metadata=metadata)
 
 
-def settled(figure: Figure) -> Figure:
-    """With its layout worked out for good. Until then, saving it draws it twice."""
-    if (engine := figure.get_layout_engine()) is not None:
-        figure.set_dpi(_DPI)
-        engine.execute(figure)
-        figure.set_layout_engine(None)
-    return figure
+def render(figure: Figure, target: Path | BinaryIO, **options: Any) -> None:
+    """`savefig`, with the layout worked out once for good. Otherwise each saving draws twice."""
+    # A figure without a layout engine would be given the user's default one.
+    with rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+        if (engine := figure.get_layout_engine()) is not None:
+            figure.set_dpi(_DPI)
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(target, **options)
 
 
 class Map:

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from csi_jax import _files
-from csi_jax.evaluation import figures
-from csi_jax.evaluation.drawing import Drawn, settled
+from csi_jax.evaluation import drawing, figures
+from csi_jax.evaluation.drawing import Drawn
 from csi_jax.evaluation.findings import Findings
 from csi_jax.evaluation.text import metres
 
@@ -97,7 +97,7 @@ def _answer(findings: Findings) -> str:
 
 def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    settled(figure).savefig(buffer, format="png", dpi=130)
+    drawing.render(figure, buffer, format="png", dpi=130)
     return buffer.getvalue()
 
 
