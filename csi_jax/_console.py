@@ -4,7 +4,9 @@ import contextlib
 import logging
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+
+from absl import flags
 
 from csi_jax import _compat
 from csi_jax.errors import InputError, TrainingStopped
@@ -27,6 +29,20 @@ def reporting() -> Iterator[None]:
             raise SystemExit(1) from None
         except KeyboardInterrupt:
             raise SystemExit(_INTERRUPTED) from None
+
+
+def run_script(
+    define: Callable[[flags.FlagValues], None], run: Callable[[flags.FlagValues], None]
+) -> None:
+    """An experiment's script: define absl's own flags, parse them, and run while `reporting`."""
+    from absl import app  # which defines global flags that the commands do without
+
+    def main(_: list[str]) -> None:
+        with reporting():
+            run(flags.FLAGS)
+
+    define(flags.FLAGS)
+    app.run(main)
 
 
 @contextlib.contextmanager

@@ -10,11 +10,11 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from absl import app, flags
+from absl import flags
 
 import csi_jax
 from csi_jax import _files, _flags, baselines, metrics
-from csi_jax._console import reporting
+from csi_jax._console import run_script
 from csi_jax.evaluation.text import aligned, metres
 from csi_jax.survey.splits import SPLITS
 
@@ -83,11 +83,5 @@ def run(values: flags.FlagValues) -> None:
     print(text)
 
 
-def main(_: list[str]) -> None:
-    with reporting():
-        run(flags.FLAGS)
-
-
 if __name__ == "__main__":
-    define(flags.FLAGS)
-    app.run(main)
+    run_script(define, run)

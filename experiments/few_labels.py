@@ -9,12 +9,12 @@ import copy
 import dataclasses
 
 import numpy as np
-from absl import app, flags
+from absl import flags
 from matplotlib.figure import Figure
 
 import csi_jax
 from csi_jax import _files, _flags
-from csi_jax._console import reporting
+from csi_jax._console import run_script
 from csi_jax.evaluation import drawing
 from csi_jax.evaluation.text import aligned, metres
 
@@ -65,11 +65,5 @@ def curves(counts: list[int], errors: dict[str, list[float]]) -> Figure:
     return figure
 
 
-def main(_: list[str]) -> None:
-    with reporting():
-        run(flags.FLAGS)
-
-
 if __name__ == "__main__":
-    define(flags.FLAGS)
-    app.run(main)
+    run_script(define, run)

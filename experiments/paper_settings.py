@@ -9,11 +9,11 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from absl import app, flags
+from absl import flags
 
 import csi_jax
 from csi_jax import _files, _flags
-from csi_jax._console import reporting
+from csi_jax._console import run_script
 
 _TEST_SEEDS, _VALIDATION, _VALIDATION_SEED = range(3), 0.15, 7
 START = dataclasses.replace(
@@ -70,11 +70,5 @@ def run(values: flags.FlagValues) -> None:
     _files.write_text(folder / "settings.txt", "\n".join([*lines, ""]))
 
 
-def main(_: list[str]) -> None:
-    with reporting():
-        run(flags.FLAGS)
-
-
 if __name__ == "__main__":
-    define(flags.FLAGS)
-    app.run(main)
+    run_script(define, run)

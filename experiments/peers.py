@@ -6,13 +6,13 @@ Without --test, the survey is split. The best peer is chosen on the test samples
 """
 
 import numpy as np
-from absl import app, flags
+from absl import flags
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.neighbors import KNeighborsRegressor
 
 import csi_jax
 from csi_jax import _flags, metrics
-from csi_jax._console import reporting
+from csi_jax._console import run_script
 from csi_jax.evaluation.text import aligned, metres
 from csi_jax.survey.survey import positions_of
 
@@ -22,6 +22,7 @@ MOST_AMPLITUDES = 1000  # in a sample; with more, the trees take too long
 def define(values: flags.FlagValues) -> None:
     _flags.define_data(values)
     flags.DEFINE_string("test", None, "Other samples to test on.", flag_values=values)
+    flags.DEFINE_string("test_positions", None, "As --positions, for --test.", flag_values=values)
     _flags.define_split(values)
     _flags.define_training(values, ["fast"])
 
@@ -72,18 +73,13 @@ def run(values: flags.FlagValues) -> None:
     options = _flags.data_options(values)
     train = csi_jax.load_survey(**options)
     if values.test:
-        test = csi_jax.load_survey(**options | {"data": values.test})
+        own = {"data": values.test, "positions": values.test_positions}
+        test = csi_jax.load_survey(**options | own)
     else:
         train, test = train.split(values.test_fraction, values.seed, values.split)
     model = csi_jax.fit(train, _flags.chosen_recipe(values, "fast"), seed=values.seed)
     print(table(model, train, test))
 
 
-def main(_: list[str]) -> None:
-    with reporting():
-        run(flags.FLAGS)
-
-
 if __name__ == "__main__":
-    define(flags.FLAGS)
-    app.run(main)
+    run_script(define, run)

@@ -6,11 +6,11 @@ python experiments/sweep.py --flagfile=experiments/flags/sweep_munich.flags
 import dataclasses
 import re
 
-from absl import app, flags
+from absl import flags
 
 import csi_jax
 from csi_jax import _files, _flags, metrics
-from csi_jax._console import reporting
+from csi_jax._console import run_script
 from csi_jax.evaluation import drawing, figures
 from csi_jax.evaluation.text import aligned, metres
 
@@ -57,11 +57,5 @@ def run(values: flags.FlagValues) -> None:
     print(text)
 
 
-def main(_: list[str]) -> None:
-    with reporting():
-        run(flags.FLAGS)
-
-
 if __name__ == "__main__":
-    define(flags.FLAGS)
-    app.run(main)
+    run_script(define, run)

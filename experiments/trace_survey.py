@@ -15,12 +15,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from absl import app, flags
+from absl import flags
 from scipy import ndimage
 from tqdm import tqdm
 
 from csi_jax import InputError, _files
-from csi_jax._console import reporting
+from csi_jax._console import run_script
 from csi_jax.formats.datasets import munich
 
 PATHS, CHUNK, FLOOR = 32, 25, 1e-13  # paths kept, receivers at a time, least total power
@@ -153,11 +153,5 @@ def run(values: flags.FlagValues) -> None:
     print(f"Wrote the paths of {len(rows)} points to {out}{short}.")
 
 
-def main(_: list[str]) -> None:
-    with reporting():
-        run(flags.FLAGS)
-
-
 if __name__ == "__main__":
-    define(flags.FLAGS)
-    app.run(main)
+    run_script(define, run)

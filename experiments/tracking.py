@@ -6,11 +6,11 @@ The median is given its best window on these very samples, so the comparison fav
 """
 
 import numpy as np
-from absl import app, flags
+from absl import flags
 
 import csi_jax
 from csi_jax import _flags, metrics
-from csi_jax._console import reporting
+from csi_jax._console import run_script
 from csi_jax.evaluation.text import aligned, metres
 from csi_jax.survey.survey import order_of, positions_of
 from csi_jax.survey.tracks import Order
@@ -55,11 +55,5 @@ def run(values: flags.FlagValues) -> None:
     print(table(csi_jax.Positioner.load(values.model), survey))
 
 
-def main(_: list[str]) -> None:
-    with reporting():
-        run(flags.FLAGS)
-
-
 if __name__ == "__main__":
-    define(flags.FLAGS)
-    app.run(main)
+    run_script(define, run)

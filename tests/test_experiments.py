@@ -133,6 +133,20 @@ def test_the_peers_are_ranked_beside_the_model(trained, parts, tmp_path, capsys,
     assert errors[0] < 15  # where a guess of the centre gives 38 m
 
 
+def test_each_of_the_peers_surveys_has_its_own_positions(parts, tmp_path, monkeypatch):
+    given = []
+    for data, flag, part in zip(("data", "test"), ("", "test_"), parts, strict=True):
+        np.save(tmp_path / f"{data}.npy", part.csi)
+        np.savetxt(tmp_path / f"{data}.csv", part.position, delimiter=",")
+        given += [f"--{data}={tmp_path}/{data}.npy", f"--{flag}positions={tmp_path}/{data}.csv"]
+    seen = []
+    monkeypatch.setattr(csi_jax, "fit", lambda *_, **__: None)
+    monkeypatch.setattr(peers, "table", lambda _, *surveys: seen.extend(surveys))
+    peers.run(parsed(peers, *given))
+    for survey, part in zip(seen, parts, strict=True):
+        np.testing.assert_array_equal(survey.position, part.position)
+
+
 def test_beam_selection_learns():
     before, after = beam_selection.accuracies(steps=150, seed=0)
     assert after > max(before, 0.6)
