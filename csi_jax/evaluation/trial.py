@@ -14,7 +14,7 @@ from csi_jax.model.fitted import Fitted
 from csi_jax.model.locator import Locator
 from csi_jax.survey import fingerprint, geo
 from csi_jax.survey.survey import Survey, divide, flattery, held_out, order_of, positions_of
-from csi_jax.training.pipeline import is_brief
+from csi_jax.training.pipeline import is_little_work
 from csi_jax.training.workdir import is_earlier_run
 
 UNNAMED = "a survey"  # in a report on arrays that came from no file
@@ -55,7 +55,7 @@ class Trial:
                 return self._baseline(method, first)
             return Locator(models[name]).locate(self.test)
 
-        brief = all(is_brief(side, methods.values()) for side in (self.train, self.test))
+        brief = all(is_little_work(side, methods.values()) for side in (self.train, self.test))
         each: Any = _threads.each if brief else map
         with _compiling.briefly(brief):
             found = dict(zip(everything, each(estimate, list(everything)), strict=True))

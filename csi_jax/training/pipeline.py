@@ -31,11 +31,11 @@ _LABEL_STEPS = 2.0**20
 
 def fit_in(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Fitted:
     """Train a model, in a work directory that the caller keeps open if there is one."""
-    with in_32_bits(), capacity.explaining(), _compiling.briefly(is_brief(survey, [recipe])):
+    with in_32_bits(), capacity.explaining(), _compiling.briefly(is_little_work(survey, [recipe])):
         return _fit(saving, survey, recipe, seed)
 
 
-def is_brief(survey: Survey, methods: Iterable[object]) -> bool:
+def is_little_work(survey: Survey, methods: Iterable[object]) -> bool:
     """Whether one pass over the survey is little work. A user's encoder may be of any size."""
     is_ours = not any(isinstance(method, Custom) for method in methods)
     return is_ours and _compiling.is_small(survey.csi.shape)

@@ -91,9 +91,8 @@ class Trainer:
             states = [step.initial_state(plan, encoder, self.seed) for encoder in encoders]
             return list(map(step.weights_of, loop.train_several(plan, states, data)))
 
-        if (
-            masks and _threads.are_of_use() and _compiling.is_brief()
-        ):  # each has its own copy of the data
+        # Each has its own copy of the data, so only small ones go side by side.
+        if masks and _threads.are_of_use() and _compiling.is_brief():
             return together(masks)
         return [together([mask])[0] for mask in masks]
 

@@ -6,8 +6,9 @@ import logging
 import numpy as np
 from scipy.spatial import KDTree
 
+from csi_jax._devices import Split
 from csi_jax.methods.base import Method
-from csi_jax.model.calibration.trials import Outcome, Queries, Trial, equally_long
+from csi_jax.model.calibration.trials import Outcome, Queries, Trial
 from csi_jax.model.diagnosis import is_clearly_unfamiliar
 from csi_jax.model.index import Guessed
 from csi_jax.recipes import Fast
@@ -63,9 +64,7 @@ def _familiar(alone: Learnt, lesson: Lesson, rows: np.ndarray) -> np.ndarray:
     """Without noise and other sites, which would otherwise be given a place and be trusted."""
     nowhere = np.zeros((len(rows), lesson.offsets.shape[1]))
     samples = lesson.trainer.of(rows, nowhere).encode(alone.method, alone.weights)
-    trial = Trial(
-        equally_long([alone.points], alone.readout.neighbours), [Queries(samples, nowhere)]
-    )
+    trial = Trial([Split.of(alone.points)], [Queries(samples, nowhere)])
     found = Outcome.of(alone.readout, trial)
     assert alone.readout.familiarity is not None
     is_familiar = np.asarray(alone.readout.familiarity.holds(found.signs, found.trouble[:, :2]))
