@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
-from csi_jax import _compat
+from csi_jax import _compat, _varying
 
 _R = TypeVar("_R")
 _LEVEL, _SKIPPED = "xla_backend_optimization_level", "xla_disable_hlo_passes"
@@ -24,26 +24,56 @@ _is_small = contextvars.ContextVar("is_small", default=False)
 
 
 class Jitted(Generic[_R]):
-    """A compiled function. `plain` has XLA's own defaults, for lowering and `eval_shape`."""
+    """A compiled function. The `_varying` numbers of its static arguments are not compiled in."""
 
     __name__: str
 
     def __init__(self, function: Callable[..., _R], hot: bool, **options: Any) -> None:
-        def compiled(settings: dict[str, Any]) -> Callable[..., _R]:
-            return jax.jit(
-                function, compiler_options=settings | _compat.quick_emitters(), **options
-            )
+        places = options.get("static_argnums", ())
+        self._static = (places,) if isinstance(places, int) else places
 
-        self.plain = jax.jit(function, **options)
+        @functools.wraps(function)
+        def with_numbers(*args: Any, numbers: _varying.Numbers, **keywords: Any) -> _R:
+            static = _varying.joined(self._static_of(args), numbers)
+            return function(*self._replaced(args, static), **keywords)
+
+        def compiled(settings: dict[str, Any]) -> Callable[..., _R]:
+            settings |= _compat.quick_emitters()
+            return jax.jit(with_numbers, compiler_options=settings, **options)
+
+        self._plain = jax.jit(with_numbers, **options)
         self._usual = compiled({_LEVEL: 1})
         self._brief = compiled({_LEVEL: int(hot), _SKIPPED: _SPLITTING})
         functools.update_wrapper(self, function)
 
     def __call__(self, *args: Any, **keywords: Any) -> _R:
-        is_inner = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args))
+        args, numbers = self._split(args)
+        leaves = jax.tree.leaves((args, numbers))
+        is_inner = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
         if is_inner or not _is_ours_to_choose():
-            return self.plain(*args, **keywords)
-        return (self._brief if is_brief() else self._usual)(*args, **keywords)
+            return self._plain(*args, numbers=numbers, **keywords)
+        return (self._brief if is_brief() else self._usual)(*args, numbers=numbers, **keywords)
+
+    def trace(self, *args: Any) -> jax.stages.Traced:
+        """For lowering with XLA's own defaults."""
+        args, numbers = self._split(args)
+        return self._plain.trace(*args, numbers=numbers)
+
+    def eval_shape(self, *args: Any) -> _R:
+        """The shapes of the results, for these arguments or their shapes."""
+        args, numbers = self._split(args)
+        return self._plain.eval_shape(*args, numbers=numbers)
+
+    def _split(self, args: tuple[Any, ...]) -> tuple[tuple[Any, ...], _varying.Numbers]:
+        blank, numbers = _varying.split(self._static_of(args))
+        return self._replaced(args, blank), numbers
+
+    def _static_of(self, args: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(args[place] for place in self._static)
+
+    def _replaced(self, args: tuple[Any, ...], static: tuple[Any, ...]) -> tuple[Any, ...]:
+        new = dict(zip(self._static, static, strict=True))
+        return tuple(new.get(place, arg) for place, arg in enumerate(args))
 
 
 def jit(*, hot: bool = False, **options: Any) -> Callable[[Callable[..., _R]], Jitted[_R]]:
@@ -70,6 +100,11 @@ def briefly(is_brief: bool = True) -> Iterator[None]:
 def is_brief() -> bool:
     """Whether this runs inside `briefly`."""
     return _is_small.get()
+
+
+def has_one_cpu() -> bool:
+    """Whether a single CPU device is all that JAX has."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def _is_ours_to_choose() -> bool:

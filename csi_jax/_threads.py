@@ -1,30 +1,51 @@
 """Small pieces of work side by side: on a CPU, one of them cannot keep the cores busy."""
 
+import collections
 import contextvars
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-import jax
-
+from csi_jax import _compiling
 from csi_jax._batching import in_32_bits
 
 _T = TypeVar("_T")
 _MOST_THREADS = 5
+_AT_ONCE = 2  # items of a stream, each of which takes memory
 _is_worker = contextvars.ContextVar("is_worker", default=False)
 
 
 def are_of_use() -> bool:
     """Only on a single CPU device. Several devices must be given their programs in one order."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1 and not _is_worker.get()
+    return _compiling.has_one_cpu() and not _is_worker.get()
 
 
 def each(function: Callable[..., _T], *columns: Sequence[Any]) -> list[_T]:
     """As `map`, for a function that shares nothing that it changes."""
     if len(columns[0]) < 2 or not are_of_use():
         return list(map(function, *columns))
+    with ThreadPoolExecutor(_MOST_THREADS) as pool:
+        return list(pool.map(_for_workers(function), *columns))
+
+
+def streamed(function: Callable[[Any], _T], items: Iterable[Any]) -> Iterator[_T]:
+    """`each`, with few items held at a time. The first goes alone, so that it alone compiles."""
+    items = iter(items)
+    yield from map(function, itertools.islice(items, 1 if are_of_use() else None))
+    work = _for_workers(function)
+    running: collections.deque[Future[_T]] = collections.deque()
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        for item in items:
+            running.append(pool.submit(work, item))
+            if len(running) > _AT_ONCE:
+                yield running.popleft().result()
+        yield from (future.result() for future in running)
+
+
+def _for_workers(function: Callable[..., _T]) -> Callable[..., _T]:
+    """With this thread's settings."""
     context = contextvars.copy_context()
     context.run(_is_worker.set, True)
     work = in_32_bits()(function)  # JAX keeps its settings for each thread
-    with ThreadPoolExecutor(_MOST_THREADS) as pool:
-        return list(pool.map(lambda *row: context.copy().run(work, *row), *columns))
+    return lambda *args: context.copy().run(work, *args)

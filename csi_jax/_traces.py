@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
-from csi_jax import _compiling, _files
+from csi_jax import _compiling, _files, _varying
 from csi_jax.errors import FileError
 
 _R = TypeVar("_R")
@@ -54,23 +54,26 @@ class Kept(Generic[_R]):
             return self._function(*args)
         if file not in self._programs:
             self._programs[file] = _compiling.jit()(self._exported(file, args).call)
-        return self._programs[file](*jax.tree.leaves(args[self._static :]))
+        _, numbers = _varying.split(args[: self._static])
+        return self._programs[file](numbers, *jax.tree.leaves(args[self._static :]))
 
     def check(self, *args: Any) -> None:
         """Raise whatever tracing would, for these arguments or their shapes."""
         file = self._file(args)
         if file is None or not file.exists():
-            self._function.plain.eval_shape(*args)
+            self._function.eval_shape(*args)
 
     def _exported(self, file: Path, args: tuple[Any, ...]) -> jax.export.Exported:
         with contextlib.suppress(OSError):
             return jax.export.deserialize(bytearray(file.read_bytes()))
-        static, (arrays, structure) = args[: self._static], jax.tree.flatten(args[self._static :])
+        blank, numbers = _varying.split(args[: self._static])
+        arrays, structure = jax.tree.flatten(args[self._static :])
 
-        def flat(*arrays: Any) -> _R:
+        def flat(numbers: jax.Array, *arrays: Any) -> _R:
+            static = _varying.joined(blank, numbers)
             return self._function(*static, *jax.tree.unflatten(structure, arrays))
 
-        exported = jax.export.export(jax.jit(flat))(*arrays)
+        exported = jax.export.export(jax.jit(flat))(numbers, *arrays)
         with contextlib.suppress(FileError), _files.whole(file) as draft:
             draft.write_bytes(exported.serialize())
         return exported
@@ -78,12 +81,12 @@ class Kept(Generic[_R]):
     def _file(self, args: tuple[Any, ...]) -> Path | None:
         """Named after all that a trace depends on."""
         folder = _folder.get()
-        if folder is None or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        if folder is None or not _compiling.has_one_cpu():
             return None
         arrays, structure = jax.tree.flatten(args[self._static :])
         shapes = [(array.shape, array.dtype) for array in arrays]
-        name = self._function.__name__
-        facts = name, args[: self._static], structure, shapes, jax.config.values, _code()
+        name, (blank, _) = self._function.__name__, _varying.split(args[: self._static])
+        facts = name, blank, structure, shapes, jax.config.values, _code()
         return folder / f"{name}-{hashlib.sha256(repr(facts).encode()).hexdigest()}-cache"
 
 

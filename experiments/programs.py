@@ -51,7 +51,7 @@ def traced(recipe: Recipe, size: Size, devices: Sequence[Any]) -> Iterator[tuple
     chunk = _like(csi, _devices.by_rows(host), host.size * lazy.chunk_size(csi.shape))
     yield (
         "features",
-        on_each_device.plain.trace(extraction.reduce, (method, False), host, (), chunk),
+        on_each_device.trace(extraction.reduce, (method, False), host, (), chunk),
     )
     yield "step", _step(method, data, size.samples, mesh)
 
@@ -68,7 +68,7 @@ def traced(recipe: Recipe, size: Size, devices: Sequence[Any]) -> Iterator[tuple
     split = _devices.Split(_like(index, rows, points), size.samples, mesh.size)
     shared = (_like(weights, _devices.everywhere(mesh)), split, None)
     chunk = _like(csi, rows, mesh.size * lazy.chunk_size(csi.shape))
-    locating = on_each_device.plain.trace(inference.locate, (method, readout), mesh, shared, chunk)
+    locating = on_each_device.trace(inference.locate, (method, readout), mesh, shared, chunk)
     yield "locate", locating
 
     yield "tracking", _tracking(locating.out_info, _devices.mesh_of(devices[:1]))
@@ -101,7 +101,7 @@ def _step(method: Method, data: Any, samples: int, mesh: Mesh) -> Any:
 
     state = jax.eval_shape(lambda: step.first_state(plan, method.encoder(nnx.Rngs(0)), seed=0))
     until = _like(np.int32(1), whole)
-    return step.advance.plain.trace(plan, _like(state, whole), jax.tree.map(placed, data), until)
+    return step.advance.trace(plan, _like(state, whole), jax.tree.map(placed, data), until)
 
 
 def _tracking(located: inference.Located, mesh: Mesh) -> Any:

@@ -14,7 +14,7 @@ def levels(monkeypatch, optimised):
     def recording(function, compiler_options=None, **options):
         compiled = jit(function, compiler_options=compiler_options, **options)
         level = (compiler_options or {}).get("xla_backend_optimization_level")
-        return lambda *args: called.append(level) or compiled(*args)
+        return lambda *args, **keywords: called.append(level) or compiled(*args, **keywords)
 
     monkeypatch.setattr(jax, "jit", recording)
     return called

@@ -25,3 +25,28 @@ def test_a_worker_starts_no_more_threads_and_its_failure_is_raised():
     assert _threads.each(threads_used, range(2)) == [1, 1]
     with pytest.raises(ZeroDivisionError):
         _threads.each(lambda number: 1 / number, [1, 0])
+
+
+def test_a_stream_comes_in_order_side_by_side_and_is_read_only_a_little_ahead():
+    both, read = threading.Barrier(2, timeout=60), []
+
+    def items():
+        for number in range(9):
+            read.append(number)
+            yield number
+
+    def work(number):
+        if number:  # the first goes alone
+            both.wait()
+        return number
+
+    ahead = {number: len(read) - 1 - number for number in _threads.streamed(work, items())}
+    assert list(ahead) == list(range(9))
+    assert max(ahead.values()) == 2
+
+
+def test_a_streams_failure_is_raised_in_its_place():
+    found = _threads.streamed(lambda number: 1 / number, [1, 2, 0, 4])
+    assert [next(found), next(found)] == [1, 0.5]
+    with pytest.raises(ZeroDivisionError):
+        next(found)

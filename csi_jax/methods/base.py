@@ -12,7 +12,7 @@ import optax
 from flax import nnx
 from jax import Array, random
 
-from csi_jax import _compiling
+from csi_jax import _compiling, _varying
 from csi_jax._store import Store
 from csi_jax.methods.layout import Layout
 from csi_jax.recipes import Recipe
@@ -68,6 +68,7 @@ class Batch(NamedTuple):
 class Method(abc.ABC, Generic[R]):
     """A feature, an encoder, a sampler with its loss, and an optimiser. Static under jit."""
 
+    VARYING: ClassVar = ("layout",)
     # Up to this many positions, each is held out in turn, at the cost of five more encoders.
     SMALL_SURVEY: ClassVar[int] = 17
     # What is said of samples whose features are not finite.
@@ -121,10 +122,10 @@ class Method(abc.ABC, Generic[R]):
         with _compiling.briefly():
             return _random_weights(self, np.int32(seed))
 
-    @functools.cached_property
+    @property
     def blank(self) -> Any:
         """An encoder with shapes in place of its values."""
-        return nnx.eval_shape(lambda: self.encoder(nnx.Rngs(0)))
+        return _blank(_varying.split(self)[0])
 
     def restore(self, *values: dict[str, Any]) -> Any:
         """An encoder that holds these values, given as nested dictionaries."""
@@ -180,6 +181,11 @@ class Method(abc.ABC, Generic[R]):
     def with_layout(self, **changes: Any) -> Self:
         """The method with some facts changed."""
         return dataclasses.replace(self, layout=dataclasses.replace(self.layout, **changes))
+
+
+@functools.lru_cache(maxsize=16)
+def _blank(method: Method) -> Any:
+    return nnx.eval_shape(lambda: method.encoder(nnx.Rngs(0)))
 
 
 @_compiling.jit(static_argnums=0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from jax import Array
@@ -14,6 +14,8 @@ _A = TypeVar("_A", np.ndarray, Array)
 class Limits:
     """Beyond these, an antenna is noise or a tone is jammed. `fast.screen` gives the measures."""
 
+    VARYING: ClassVar = ("loudness", "roughness", "odd_roughness", "tone_power")
+
     loudness: tuple[float, ...]  # for each antenna
     roughness: tuple[float, ...]  # for each station
     odd_roughness: float
@@ -23,6 +25,8 @@ class Limits:
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Static under jit."""
+
+    VARYING: ClassVar = ("unit", "limits")
 
     antennas: int
     subcarriers: int

@@ -45,7 +45,7 @@ class Located(NamedTuple):
 
 def observe(method: Method, csi: Array) -> tuple[Any, Screened]:
     """The encoder's input and the screened CSI, from CSI in the survey's own unit."""
-    return method.observe(csi * np.float32(1 / method.layout.unit))
+    return method.observe(csi * (1 / jnp.float32(method.layout.unit)))
 
 
 @_compiling.jit(static_argnums=0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,8 @@ class Readout:
     that repeats cannot fill its neighbours, unless it `keeps_repeats`: that serves returns to a
     few positions whose channels change from day to day.
     """
+
+    VARYING: ClassVar = ("width", "ridge", "levels", "radius", "familiarity")
 
     form: str
     neighbours: int

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from csi_jax import _compiling, _hosts
+from csi_jax import _compiling, _hosts, _threads
 from csi_jax._batching import Spread
 from csi_jax._store import Store
 from csi_jax.errors import InputError
@@ -102,7 +102,7 @@ def shapes(method: Method, samples: int) -> Reduced:
     """What `extract` makes of one chunk of a survey with so many samples."""
     sample = method.layout.antennas, method.layout.subcarriers
     chunk = jax.ShapeDtypeStruct((lazy.chunk_size(sample), *sample), np.complex64)
-    return reduce.plain.eval_shape(method, cmd.fits(samples, method.layout.antennas), chunk)
+    return reduce.eval_shape(method, cmd.fits(samples, method.layout.antennas), chunk)
 
 
 def _read(
@@ -114,8 +114,8 @@ def _read(
     """
     count, size = rows.stop - rows.start, lazy.chunk_size(survey.csi.shape)
     checksums, usable, kept = fingerprint.Checksums(), np.zeros(count, bool), None
-    for chunk in stream.chunks(survey, "reading", rows, function.devices, checksums):
-        found = function(chunk.csi, size)
+    chunks = stream.chunks(survey, "reading", rows, function.devices, checksums)
+    for chunk, found in _threads.streamed(lambda chunk: (chunk, function(chunk.csi, size)), chunks):
         if kept is None:
             kept = jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), found)
         own = slice(chunk.rows.start - rows.start, chunk.rows.stop - rows.start)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,8 @@ class State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """What is fixed for a whole run. Static under jit."""
+
+    VARYING: ClassVar = ("method",)
 
     method: Trainable
     samples: int

@@ -7,6 +7,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from csi_jax import _compiling, _traces
 from csi_jax.cli import code_cache
+from csi_jax.methods.layout import Layout
 from csi_jax.model import inference
 from tests import surveys
 
@@ -97,6 +98,19 @@ def test_a_trace_is_kept_for_its_own_settings_and_shapes_alone(folder):
     calls = [(2, 1), (3, 1), (2, 2)] * 2
     assert [in_a_new_process(*call) for call in calls] == [[2], [3], [2, 2]] * 2
     assert traced == [2, 3, 2]
+
+
+def test_one_trace_serves_other_fitted_numbers(folder):
+    def in_a_new_process(unit):
+        def divided(layout, x):
+            return x / layout.unit
+
+        scaled = _compiling.jit(static_argnums=0)(divided)
+        with code_cache.kept(with_traces=True):
+            return _traces.Kept(scaled, 1, ())(Layout(1, 1, "fft", unit), np.float32(8))
+
+    assert [in_a_new_process(unit) for unit in (2.0, 4.0)] == [4, 2]
+    assert len(list(folder.glob("divided-*"))) == 1
 
 
 @pytest.fixture(scope="module")

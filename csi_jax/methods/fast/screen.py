@@ -41,13 +41,13 @@ def screen(csi: Array, layout: Layout) -> Screened:
     jammed = tone_power(unit) > limits.tone_power
     found = antennas(unit * ~jammed[:, :, None])
 
-    loudest = np.array(limits.loudness, np.float32)[layout.members]
+    loudest = jnp.float32(limits.loudness)[layout.members]
     # An antenna that is loud because the device is near is also smoother than the rest.
     noisy = (found.loudness > loudest) & (
         found.roughness >= jnp.minimum(2 * found.usual_roughness, 0.5)
     )
     noisy |= found.odd_roughness > limits.odd_roughness
-    noisy |= found.roughness > np.array(limits.roughness, np.float32)[:, None]
+    noisy |= found.roughness > jnp.float32(limits.roughness)[:, None]
     noisy &= found.heard
     live = found.heard & ~noisy
     kept = jnp.where(live.any(axis=(1, 2), keepdims=True), live, found.heard)
