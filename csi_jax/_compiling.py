@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
-from csi_jax import _compat, _varying
+from csi_jax import _compat, _traces, _varying
 
 _R = TypeVar("_R")
 _LEVEL, _SKIPPED = "xla_backend_optimization_level", "xla_disable_hlo_passes"
@@ -31,33 +31,45 @@ class Jitted(Generic[_R]):
     def __init__(self, function: Callable[..., _R], hot: bool, **options: Any) -> None:
         places = options.get("static_argnums", ())
         self._static = (places,) if isinstance(places, int) else places
+        name = f"{function.__module__}.{function.__name__}"
 
         @functools.wraps(function)
-        def with_numbers(*args: Any, numbers: _varying.Numbers, **keywords: Any) -> _R:
+        def with_numbers(*args: Any, numbers: _varying.Numbers) -> _R:
             static = _varying.joined(self._static_of(args), numbers)
-            return function(*self._replaced(args, static), **keywords)
+            return function(*self._replaced(args, static))
+
+        @functools.wraps(function)
+        def kept(*args: Any, numbers: _varying.Numbers) -> _R:
+            static = self._static_of(args)
+
+            def of_traced(traced: Any) -> _R:
+                return with_numbers(*self._replaced(traced[0], static), numbers=traced[1])
+
+            traced = self._replaced(args, (None,) * len(static)), numbers
+            return _traces.call(of_traced, traced, name, static)
 
         def compiled(settings: dict[str, Any]) -> Callable[..., _R]:
             settings |= _compat.quick_emitters()
-            return jax.jit(with_numbers, compiler_options=settings, **options)
+            return jax.jit(kept, compiler_options=settings, **options)
 
-        self._plain = jax.jit(with_numbers, **options)
+        self._inner = jax.jit(with_numbers, **options)
+        self._plain = jax.jit(kept, **options)
         self._usual = compiled({_LEVEL: 1})
         self._brief = compiled({_LEVEL: int(hot), _SKIPPED: _SPLITTING})
         functools.update_wrapper(self, function)
 
-    def __call__(self, *args: Any, **keywords: Any) -> _R:
+    def __call__(self, *args: Any) -> _R:
         args, numbers = self._split(args)
-        leaves = jax.tree.leaves((args, numbers))
-        is_inner = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        if is_inner or not _is_ours_to_choose():
-            return self._plain(*args, numbers=numbers, **keywords)
-        return (self._brief if is_brief() else self._usual)(*args, numbers=numbers, **keywords)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, numbers))):
+            return self._inner(*args, numbers=numbers)
+        if not _is_ours_to_choose():
+            return self._plain(*args, numbers=numbers)
+        return (self._brief if is_brief() else self._usual)(*args, numbers=numbers)
 
     def trace(self, *args: Any) -> jax.stages.Traced:
         """For lowering with XLA's own defaults."""
         args, numbers = self._split(args)
-        return self._plain.trace(*args, numbers=numbers)
+        return self._inner.trace(*args, numbers=numbers)
 
     def eval_shape(self, *args: Any) -> _R:
         """The shapes of the results, for these arguments or their shapes."""

@@ -1,8 +1,10 @@
 """Small pieces of work side by side: on a CPU, one of them cannot keep the cores busy."""
 
 import collections
+import contextlib
 import contextvars
 import itertools
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -21,6 +23,12 @@ def are_of_use() -> bool:
     return _compiling.has_one_cpu() and not _is_worker.get()
 
 
+def has_spare_core() -> bool:
+    """Whether this process may run on more than one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return (cores or 1) > 1
+
+
 def each(function: Callable[..., _T], *columns: Sequence[Any]) -> list[_T]:
     """As `map`, for a function that shares nothing that it changes."""
     if len(columns[0]) < 2 or not are_of_use():
@@ -31,8 +39,11 @@ def each(function: Callable[..., _T], *columns: Sequence[Any]) -> list[_T]:
 
 def streamed(function: Callable[[Any], _T], items: Iterable[Any]) -> Iterator[_T]:
     """`each`, with few items held at a time. The first goes alone, so that it alone compiles."""
+    if not are_of_use():
+        yield from map(function, items)
+        return
     items = iter(items)
-    yield from map(function, itertools.islice(items, 1 if are_of_use() else None))
+    yield from map(function, itertools.islice(items, 1))
     work = _for_workers(function)
     running: collections.deque[Future[_T]] = collections.deque()
     with ThreadPoolExecutor(_AT_ONCE) as pool:
@@ -41,6 +52,14 @@ def streamed(function: Callable[[Any], _T], items: Iterable[Any]) -> Iterator[_T
             if len(running) > _AT_ONCE:
                 yield running.popleft().result()
         yield from (future.result() for future in running)
+
+
+@contextlib.contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """Do some work beside the block, and wait for it. Nothing depends on it, so it may fail."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(_for_workers(work))
+        yield
 
 
 def _for_workers(function: Callable[..., _T]) -> Callable[..., _T]:

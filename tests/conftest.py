@@ -11,8 +11,9 @@ from hypothesis import settings
 import csi_jax
 from csi_jax.cli.main import main
 from csi_jax.evaluation import files
+from csi_jax.model import inference
 from csi_jax.model.calibration import trials
-from csi_jax.model.readout import kernel_estimates
+from csi_jax.model.readout import geometric_median, kernel_weights
 from tests import surveys
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -24,9 +25,11 @@ def pytest_configure(config):
     gc.set_threshold(100_000)  # tracing makes many objects, and few cycles
     _keep_to_own_cores(config)
     jax.config.update("jax_disable_most_optimizations", True)
-    # Every calibration calls this one program hundreds of times.
-    optimised = {"xla_backend_optimization_level": 1}
-    trials._by_kernel = jax.jit(kernel_estimates, compiler_options=optimised)  # noqa: SLF001
+    # Every calibration calls these programs hundreds of times.
+    optimised = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
+    trials._kernel_weights = optimised(kernel_weights)  # noqa: SLF001
+    trials._median = optimised(geometric_median)  # noqa: SLF001
+    inference.ROWS = 32  # the tests hold out so few samples that more would be mostly padding
     jax.config.update("jax_traceback_in_locations_limit", 0)
     os.environ.setdefault("XLA_FLAGS", surveys.QUICK_TO_COMPILE)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -68,7 +71,8 @@ def trained(parts):
 @pytest.fixture(scope="session")
 def room_model():
     """A small model of the room with three stations."""
-    return csi_jax.fit(surveys.room(700), surveys.ROOM)
+    with surveys.optimising():
+        return csi_jax.fit(surveys.room(700), surveys.ROOM)
 
 
 @pytest.fixture(scope="session")

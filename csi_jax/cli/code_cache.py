@@ -23,14 +23,11 @@ _WRITABLE_BY_OTHERS = 0o022
 
 
 @contextlib.contextmanager
-def kept(with_traces: bool = False) -> Iterator[None]:
-    """Unless the user has settled JAX's cache, or several hosts would have to agree on it.
-
-    Traces are of use to a command that runs the same model again and again.
-    """
+def kept() -> Iterator[None]:
+    """Unless the user has settled JAX's cache, or several hosts would have to agree on it."""
     import jax
 
-    from csi_jax import _traces
+    from csi_jax import _compiling, _traces
 
     before = {name: jax.config.values[name] for name in (_FOLDER, _LEAST_SECONDS)}
     is_settled = before[_FOLDER] is not None or not jax.config.values[_ENABLED]
@@ -43,7 +40,7 @@ def kept(with_traces: bool = False) -> Iterator[None]:
         jax.config.update(_LEAST_SECONDS, 0.0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     try:
-        with _traces.kept_in(folder) if with_traces else contextlib.nullcontext():
+        with _traces.kept_in(folder) if _compiling.has_one_cpu() else contextlib.nullcontext():
             yield
     finally:
         for name, value in before.items():

@@ -69,7 +69,7 @@ def _run(name: str, args: list[str]) -> None:
         print(_help(name, values))
     else:
         command = _parse(name, values, args)
-        with hosts.joined(values), code_cache.kept(with_traces=name == "predict"):
+        with hosts.joined(values), code_cache.kept():
             COMMANDS[name].run(values, command)
 
 

@@ -1,4 +1,4 @@
-"""What all figures share. They are drawn without pyplot, so no window or global state is used."""
+"""What all figures share. They are drawn without pyplot, so no window opens."""
 
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple

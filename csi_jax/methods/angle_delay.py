@@ -17,8 +17,8 @@ from csi_jax.features import power, unit_power
 _MOST_TAPS = 64  # the weaker ones of a wide band add only noise
 
 
-@_compiling.jit(static_argnames="taps")
-def directions(csi: Array, taps: tuple[int, ...] | None = None) -> Array:
+@_compiling.jit(static_argnums=0)
+def directions(taps: tuple[int, ...] | None, csi: Array) -> Array:
     """Unit vectors [..., taps, antennas], for some taps or all; zeros where a tap is empty."""
     response = jnp.fft.ifft(unit_power(csi)).swapaxes(-1, -2)
     if taps is not None:
@@ -32,7 +32,7 @@ def on_strongest_taps(csi: np.ndarray) -> Callable[[Array], Array]:
     profiles = (abs(np.fft.ifft(csi)) ** 2).sum(axis=1)
     shares = (profiles / profiles.sum(axis=1, keepdims=True)).mean(axis=0)
     taps = np.sort(np.argsort(-shares, kind="stable")[:_MOST_TAPS])
-    return functools.partial(directions, taps=tuple(taps.tolist()))
+    return functools.partial(directions, tuple(taps.tolist()))
 
 
 def dissimilarity(first: Array, second: Array) -> Array:

@@ -77,7 +77,12 @@ _ALL = (
     Baseline("svd", _leading_direction, lambda distance: _cosine(distance) ** 0.5),
     Baseline("magn", _magnitudes, lambda distance: distance**-2.0),
     Baseline("logamp", _log_amplitudes, jnp.reciprocal),
-    Baseline("adp", angle_delay.directions, jnp.reciprocal, angle_delay.dissimilarity),
+    Baseline(
+        "adp",
+        functools.partial(angle_delay.directions, None),
+        jnp.reciprocal,
+        angle_delay.dissimilarity,
+    ),
 )
 
 

@@ -7,11 +7,16 @@ import numpy as np
 import scipy
 
 from csi_jax import _compiling
-from csi_jax.model import evidence
+from csi_jax._batching import in_batches
+from csi_jax._devices import Split
+from csi_jax.model import evidence, radius
 from csi_jax.model.evidence import Evidence
 from csi_jax.survey import splits
 
 _REPEATS = 8  # of a position's samples make up its channel
+_SPOTS = 64  # merged at a time
+_FAR = 1e3  # from every embedding and level
+_POINTS, _SHORT = 64, 512
 
 
 class Index(NamedTuple):
@@ -84,6 +89,28 @@ def fill_in(index: Index, size: int, beside: Index | None) -> Index:
     return filled
 
 
+def equally_long(indexes: list[Index], neighbours: int) -> list[Split]:
+    """On the devices, padded with points that are never near, so that one compilation serves.
+
+    Short ones get a round length, which suits others too. A long one is searched quicker unpadded.
+    """
+    counts = [len(index.positions) for index in indexes]
+    longest = max(counts)
+    if max(neighbours, radius.NEIGHBOURS) <= min(counts) and longest <= _SHORT:
+        longest += -longest % _POINTS
+    pairs = zip(indexes, counts, strict=True)
+    return [Split.of(_padded(index, longest - count)) for index, count in pairs]
+
+
+def _padded(index: Index, spare: int) -> Index:
+    """The new points are far by their levels too, as a search may go by those alone."""
+    if spare == 0:
+        return index
+    filler = jax.tree.map(lambda part: part[:1].repeat(spare, axis=0), index)
+    levels = None if filler.levels is None else filler.levels + _FAR
+    return index.join(filler._replace(embeddings=filler.embeddings + _FAR, levels=levels))
+
+
 def _means(values: np.ndarray, spot: np.ndarray, heard: np.ndarray) -> np.ndarray:
     """Values [n, stations, d], averaged over the samples of each spot that hear the station."""
     total = np.zeros((spot.max() + 1, *values.shape[1:]), np.float32)
@@ -101,7 +128,7 @@ def _merged_channels(channels: np.ndarray, spot: np.ndarray, heard: np.ndarray) 
         sizes, hearing = np.bincount(spot), np.bincount(spot, hears).astype(int)
         within = hearing[:, None] * np.arange(_REPEATS) // _REPEATS
         picked.append(channels[order[(np.cumsum(sizes) - sizes)[:, None] + within], station])
-    return np.array(_refactored(np.stack(picked, axis=1)))
+    return np.array(in_batches(_refactored, np.stack(picked, axis=1), _SPOTS))
 
 
 @_compiling.jit()

@@ -1,12 +1,13 @@
 """The pure functions that run a fitted model."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from csi_jax import _compiling, _traces
+from csi_jax import _compiling
 from csi_jax._devices import Split
 from csi_jax.methods.base import Method, Screened
 from csi_jax.model import evidence, radius, search
@@ -14,6 +15,9 @@ from csi_jax.model import index as indexing
 from csi_jax.model.correction import Correction
 from csi_jax.model.index import Index, Samples
 from csi_jax.model.readout import KERNEL_FORMS, Found, Readout, estimate
+
+_T = TypeVar("_T")
+ROWS = 128  # of queries at a time, in the programs that calibration and `locate_in_steps` share
 
 
 class Faults(NamedTuple):
@@ -75,8 +79,7 @@ def sense(
     return samples, usable, faults
 
 
-@_compiling.jit(static_argnums=(0, 1))
-def locate(
+def locate_in_steps(
     method: Method,
     readout: Readout,
     weights: dict[str, Any],
@@ -84,11 +87,31 @@ def locate(
     correction: Correction | None,
     csi: Array,
 ) -> Located:
-    """From CSI [n, antennas, subcarriers] to positions."""
-    samples, usable, faults = sense(method, weights, correction, csi)
-    found = search.find(readout, index, samples)
+    """From CSI [n, antennas, subcarriers] to positions, with a program for each step.
+
+    Calibration has compiled the search already, and another read-out changes only the last step.
+    """
+    samples, usable, faults = _on_host(sense(method, weights, correction, csi))
+    found = _on_host(find(readout.of_search, index, samples))
+    strange = signs(index, (samples.evidence, found.closest, found.rows))
+    return _conclude(readout, samples, usable, found, strange)._replace(faults=faults)
+
+
+locate = _compiling.jit(static_argnums=(0, 1))(locate_in_steps)
+find = _compiling.jit(static_argnums=0, hot=True)(search.find)
+
+
+@_compiling.jit()
+def signs(index: Split, given: tuple[evidence.Evidence, Array, Array]) -> Array:
+    """`search.signs`, with all that has a row for each query in one argument."""
+    return search.signs(index, *given)
+
+
+@_compiling.jit(static_argnums=0)
+def _conclude(
+    readout: Readout, samples: Samples, usable: Array, found: Found, signs: Array
+) -> Located:
     position = estimate(readout, found)
-    signs = search.signs(index, samples.evidence, found.closest, found.rows)
     familiar, suspicion = usable & samples.evidence.intact.any(axis=1), jnp.float32(0)
     if readout.familiarity is not None:
         familiar &= readout.familiarity.holds(signs, found.damage)
@@ -103,14 +126,16 @@ def locate(
         familiar=familiar,
         signs=signs,
         doubted=found.doubted & usable,
-        faults=faults,
+        faults=None,
         embedding=samples.embeddings[:, : readout.size],
         neighbours=found.positions,
         distance=found.distance,
     )
 
 
-kept_locate = _traces.Kept(locate, static=2, results=(Located, Faults))
+def _on_host(tree: _T) -> _T:
+    """Unless under jit. A program is compiled anew for arrays that are bound to a device."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
 
 
 def trouble(found: Found) -> Array:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csi_jax import _compat, _devices, _hosts
+from csi_jax import _compat, _compiling, _devices, _hosts
 from csi_jax._batching import Spread, joined
 from csi_jax.errors import InputError
 from csi_jax.model import estimate, inference
@@ -18,7 +18,7 @@ from csi_jax.model.correction import Correction
 from csi_jax.model.diagnosis import Diagnosis
 from csi_jax.model.estimate import Estimate
 from csi_jax.model.fitted import Fitted
-from csi_jax.model.index import Samples
+from csi_jax.model.index import Samples, equally_long
 from csi_jax.model.inference import Located
 from csi_jax.survey import lazy, stream
 from csi_jax.survey.survey import Survey
@@ -39,6 +39,9 @@ class Locator:
 
     def __init__(self, fitted: Fitted) -> None:
         self.fitted = fitted
+        # Little work is done by the programs that calibration has compiled, if their rows fit.
+        are_few_bytes = lazy.chunk_size(fitted.input_shape) >= inference.ROWS
+        self._is_in_steps = _compiling.is_brief() and are_few_bytes
 
     def as_survey(self, csi: Survey | ArrayLike) -> Survey:
         """A survey as it is, or one made of CSI: no samples, one sample or many."""
@@ -71,7 +74,8 @@ class Locator:
 
     def run(self, csi: np.ndarray, correction: Correction | None = None) -> Located:
         """Locate CSI in the model's order, in silence; under another correction if one is given."""
-        return (self._usual if correction is None else self._locating(correction)).on_csi(csi)
+        locating = self._usual if correction is None else self._locating(correction)
+        return locating(csi, inference.ROWS) if self._is_in_steps else locating.on_csi(csi)
 
     def sense(
         self, csi: np.ndarray, correction: Correction | None = None
@@ -142,7 +146,8 @@ class Locator:
 
     def _locating(self, correction: Correction | None) -> Spread:
         static = self.fitted.method, self.fitted.readout
-        return Spread(inference.kept_locate, static, (self._weights, self._index, correction))
+        locate = inference.locate_in_steps if self._is_in_steps else inference.locate
+        return Spread(locate, static, (self._weights, self._index, correction))
 
     @functools.cached_property
     def _usual(self) -> Spread:
@@ -155,6 +160,8 @@ class Locator:
 
     @functools.cached_property
     def _index(self) -> _devices.Split:
+        if self._is_in_steps:
+            return equally_long([self.fitted.index], self.fitted.readout.neighbours)[0]
         return _devices.Split.of(self.fitted.index)
 
 

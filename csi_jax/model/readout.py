@@ -53,6 +53,14 @@ class Readout:
     radius: Radius | None = None
     familiarity: Familiarity | None = None
 
+    @property
+    def of_search(self) -> "Readout":
+        """With only what the search depends on, so that one program serves many read-outs."""
+        form = KERNEL_FORMS[0] if self.form in KERNEL_FORMS else self.form
+        return dataclasses.replace(
+            self, form=form, keeps_repeats=False, radius=None, familiarity=None
+        )
+
 
 class Found(NamedTuple):
     """Each query's k neighbours, and how well they fit it."""
@@ -76,19 +84,13 @@ def estimate(readout: Readout, found: Found) -> Array:
     distance, points = found.distance[:, :count], found.positions[:, :count]
     if readout.form == "inverse":
         return weighted_mean(points, inverse_weights(distance))
-    gram = found.gram[:, :count, :count]
-    return kernel_estimates(readout.width, readout.ridge, distance, gram, points)[readout.form]
+    weights = kernel_weights(readout.width, readout.ridge, distance, found.gram[:, :count, :count])
+    return (weighted_mean if readout.form == "mean" else geometric_median)(points, weights)
 
 
-def kernel_estimates(
-    width: Any, ridge: Any, distance: Array, gram: Array, points: Array
-) -> dict[str, Array]:
-    """The positions by each of the `KERNEL_FORMS`, which share most of their work."""
-    weights = jax.vmap(_linear_weights, (0, 0, None))(gram, _kernel(distance, width), ridge)
-    return {
-        "mean": weighted_mean(points, weights),
-        "median": geometric_median(points, jnp.maximum(weights, 0)),
-    }
+def kernel_weights(width: Any, ridge: Any, distance: Array, gram: Array) -> Array:
+    """The neighbours' weights [q, k] in both `KERNEL_FORMS`. Some may be negative."""
+    return jax.vmap(_linear_weights, (0, 0, None))(gram, _kernel(distance, width), ridge)
 
 
 def _kernel(distance: Array, width: Any) -> Array:
@@ -112,8 +114,11 @@ def _linear_weights(gram: Array, weights: Array, ridge: Any) -> Array:
 
 
 def geometric_median(points: Array, weights: Array) -> Array:
-    """Weiszfeld's iteration, smoothed a little so that it does not stick to a surveyed point."""
+    """Weiszfeld's iteration, smoothed a little so that it does not stick to a surveyed point.
 
+    A negative weight counts as none.
+    """
+    weights = jnp.maximum(weights, 0)
     axes = list(jnp.moveaxis(points, -1, 0))  # a CPU is slow along an axis of two or three
 
     def mean(values: Array, by: Array) -> Array:

@@ -22,7 +22,7 @@ from csi_jax.model.correction import Correction
 from csi_jax.model.familiarity import Familiarity
 from csi_jax.model.fitted import Fitted
 from csi_jax.model.index import Guessed, Index
-from csi_jax.model.inference import kept_locate
+from csi_jax.model.inference import locate
 from csi_jax.model.radius import Radius
 from csi_jax.model.readout import Levels, Readout
 from csi_jax.survey import limits
@@ -213,7 +213,7 @@ def _checked(fitted: Fitted) -> Fitted:
         raise ValueError("there are no surveyed points")
     csi = jax.ShapeDtypeStruct((1, layout.antennas, layout.subcarriers), np.complex64)
     index = Split.whole(fitted.index)
-    kept_locate.check(method, fitted.readout, fitted.weights, index, fitted.correction, csi)
+    locate.eval_shape(method, fitted.readout, fitted.weights, index, fitted.correction, csi)
     return fitted
 
 

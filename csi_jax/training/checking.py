@@ -9,14 +9,20 @@ import numpy as np
 from csi_jax import _threads
 from csi_jax.errors import InputError
 from csi_jax.methods.base import Method, ReadoutPlan
-from csi_jax.model.calibration.calibrate import Check, calibrate, rough_error, uncalibrated
+from csi_jax.model.calibration.calibrate import (
+    Check,
+    calibrate,
+    rehearse,
+    rough_error,
+    uncalibrated,
+)
 from csi_jax.model.calibration.trials import Queries
 from csi_jax.model.index import Samples
 from csi_jax.model.readout import KERNEL_FORMS, Readout
 from csi_jax.survey import lazy, splits, stream
 from csi_jax.survey.survey import Survey
 from csi_jax.training import damage, holdout
-from csi_jax.training.trainer import Encoder, Trainer, Weights
+from csi_jax.training.trainer import Encoder, Trainer, Weights, each
 
 _log = logging.getLogger(__name__)
 _MOST_SAMPLES = 1024  # held out, over all folds
@@ -50,6 +56,15 @@ class Checker:
     ) -> None:
         self._trainer, self._survey, self._offsets, self._plan = trainer, survey, offsets, plan
 
+    def rehearse(self, method: Method, weights: Weights) -> None:
+        """Compile most of what `calibrated` runs, by trying any encoder on a few samples."""
+        plan, trainer = self._plan, self._trainer
+        if not plan.unseen:
+            return
+        variants = trainer.variants(method, weights, plan.trained)
+        *_, samples = (trainer.encode(*encoder) for encoder in variants)
+        rehearse(variants[-1][0].readout(), [self._check(samples, fold) for fold in plan.folds])
+
     def calibrated(self, method: Method, weights: Weights) -> Calibrated:
         """The best variant of the model's encoder, with its read-out, radius and familiarity."""
         plan, trainer = self._plan, self._trainer
@@ -67,26 +82,29 @@ class Checker:
             _log.warning("radius90 is empty, as a fold cannot be trained: %s.", refusal)
             folds, encoders, unseen = folds[:1], [own[:1]], False
         of_own = {id(encoder): trainer.encode(*encoder) for encoder in own}
-        checks = [
-            [
-                self._check(of_own.get(id(encoder)) or trainer.encode(*encoder), fold)
-                for encoder, fold in zip(variant, folds, strict=True)
-            ]
-            for variant in zip(*encoders, strict=True)
-        ]
+
+        def check(encoder: Encoder, fold: holdout.Fold) -> Check:
+            return self._check(of_own.get(id(encoder)) or trainer.encode(*encoder), fold)
+
+        checks = [each(check, variant, folds) for variant in zip(*encoders, strict=True)]
         candidates = self._candidates([method for method, _ in own[: len(checks)]])
         chosen = candidates[0]
         if len(candidates) > 1:
-            rough = _threads.each(lambda c: rough_error(c.plan, checks[c.variant]), candidates)
+            size = max(candidate.plan.size for candidate in candidates)
+            rough = _threads.each(
+                lambda c: rough_error(c.plan, checks[c.variant], size), candidates
+            )
             chosen = candidates[rough.index(min(rough))]
+        blind = [variants[chosen.variant] for variants in encoders]
         whole = [
-            check._replace(damaged=self._damaged(variants[chosen.variant], fold))
-            for check, variants, fold in zip(checks[chosen.variant], encoders, folds, strict=True)
+            check._replace(damaged=copies)
+            for check, copies in zip(
+                checks[chosen.variant], each(self._damaged, blind, folds), strict=True
+            )
         ]
         readout, found = calibrate(chosen.plan, whole, unseen)
         if unseen:
             errors[np.concatenate([self._held(fold) for fold in folds])] = found
-        blind = [variants[chosen.variant] for variants in encoders]
         best = own[chosen.variant]
         return Calibrated(*best, readout, errors, blind, of_own[id(best)])
 
@@ -99,10 +117,11 @@ class Checker:
             if plan.unseen and (fold.held & plan.trained).any()
         }
         weights = dict(zip(masks, trainer.train_again(method, list(masks.values())), strict=True))
-        return [
-            trainer.variants(method, weights[at], fold.known) if at in masks else own
-            for at, fold in enumerate(plan.folds)
-        ]
+
+        def variants(at: int) -> list[Encoder]:
+            return trainer.variants(method, weights[at], masks[at]) if at in masks else own
+
+        return each(variants, range(len(plan.folds)))
 
     def _candidates(self, variants: list[Method]) -> list[_Candidate]:
         found = [_Candidate(at, method.readout()) for at, method in enumerate(variants)]

@@ -37,8 +37,9 @@ class Learnt(NamedTuple):
 
 def learn(lesson: Lesson, method: Method, saving: Saving) -> Learnt:
     """Train, and calibrate on the held-out samples, which then join the surveyed points."""
-    with lesson.trainer.training(method, lesson.plan.trained, saving) as trained:
-        checked = checking.Checker(*lesson).calibrated(trained.method, trained.weights)
+    checker = checking.Checker(*lesson)
+    with lesson.trainer.training(method, lesson.plan.trained, saving, checker.rehearse) as trained:
+        checked = checker.calibrated(trained.method, trained.weights)
         if trained.history is not None:
             trained.history.finish(checked.errors)
     return Learnt(

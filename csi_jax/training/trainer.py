@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from csi_jax.training.extraction import Extracted
 from csi_jax.training.history import History
 from csi_jax.training.workdir import Workdir
 
+_T = TypeVar("_T")
 Weights = dict[str, Any]
 Encoder = tuple[Method, Weights]
 _ENCODE_ROWS = 256
@@ -59,8 +60,17 @@ class Trainer:
         return Trainer(self._found, rows, labels, self.seed)
 
     @contextlib.contextmanager
-    def training(self, method: Method, mask: np.ndarray, saving: Saving) -> Iterator[Trained]:
-        """Train on some samples; the others are held out. Its history is open inside the block."""
+    def training(
+        self,
+        method: Method,
+        mask: np.ndarray,
+        saving: Saving,
+        rehearse: Callable[[Method, Weights], object] | None = None,
+    ) -> Iterator[Trained]:
+        """Train on some samples; the others are held out. Its history is open inside the block.
+
+        A small survey leaves a core idle, on which `rehearse` gets the untrained encoder.
+        """
         data = self._data(method, np.flatnonzero(mask))
         method, encoder = method.start(data, self.seed)
         checkpoints = history = None
@@ -76,6 +86,9 @@ class Trainer:
                 stack.callback(history.close)
             plan = step.make_plan(method, int(mask.sum()))
             state = step.initial_state(plan, encoder, self.seed)
+            if rehearse is not None and _is_side_by_side() and _threads.has_spare_core():
+                rehearsal = functools.partial(rehearse, method, step.weights_of(state))
+                stack.enter_context(_threads.meanwhile(rehearsal))
             state = loop.train(plan, state, data, checkpoints, saving.seconds, history=history)
             losses = loop.mean_losses(plan, state).astype(np.float32)
             yield Trained(method, step.weights_of(state), losses, history)
@@ -87,12 +100,11 @@ class Trainer:
 
         def together(some: list[np.ndarray]) -> list[Weights]:
             data = [self._data(method, np.resize(np.flatnonzero(mask), count)) for mask in some]
-            encoders = [method.start(own, self.seed)[1] for own in data]
+            encoders = _threads.each(lambda own: method.start(own, self.seed)[1], data)
             states = [step.initial_state(plan, encoder, self.seed) for encoder in encoders]
             return list(map(step.weights_of, loop.train_several(plan, states, data)))
 
-        # Each has its own copy of the data, so only small ones go side by side.
-        if masks and _threads.are_of_use() and _compiling.is_brief():
+        if masks and _is_side_by_side():
             return together(masks)
         return [together([mask])[0] for mask in masks]
 
@@ -126,6 +138,18 @@ class Trainer:
             rows = cdist(found[:, :size], points[:, :size]).argsort(axis=1)[:, :_ROUGH_NEIGHBOURS]
             found = position[known[rows]].mean(axis=1)
         return float(metrics.errors(found, position[held]).mean())
+
+
+def each(function: Callable[..., _T], *columns: Sequence[Any]) -> list[_T]:
+    """As `map`, for work on the folds of a survey."""
+    if _is_side_by_side():
+        return _threads.each(function, *columns)
+    return list(map(function, *columns))
+
+
+def _is_side_by_side() -> bool:
+    """Each piece of work has its own copy of the data, so only small ones go side by side."""
+    return _threads.are_of_use() and _compiling.is_brief()
 
 
 def _encoding(method: Method, weights: Weights) -> Callable[[Any], np.ndarray]:

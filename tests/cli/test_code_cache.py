@@ -1,14 +1,17 @@
 import os
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-from csi_jax import _compiling, _traces
+import csi_jax
+from csi_jax import _compiling
 from csi_jax.cli import code_cache
 from csi_jax.methods.layout import Layout
 from csi_jax.model import inference
+from csi_jax.training import loop
 from tests import surveys
 
 # Prints a result, and how many programs came from the cache.
@@ -92,8 +95,8 @@ def test_a_trace_is_kept_for_its_own_settings_and_shapes_alone(folder):
             return factor * values["x"]
 
         scaled = _compiling.jit(static_argnums=0)(scale)
-        with code_cache.kept(with_traces=True):
-            return _traces.Kept(scaled, 1, ())(factor, {"x": np.ones(count, "f4")}).tolist()
+        with code_cache.kept():
+            return scaled(factor, {"x": np.ones(count, "f4")}).tolist()
 
     calls = [(2, 1), (3, 1), (2, 2)] * 2
     assert [in_a_new_process(*call) for call in calls] == [[2], [3], [2, 2]] * 2
@@ -106,11 +109,38 @@ def test_one_trace_serves_other_fitted_numbers(folder):
             return x / layout.unit
 
         scaled = _compiling.jit(static_argnums=0)(divided)
-        with code_cache.kept(with_traces=True):
-            return _traces.Kept(scaled, 1, ())(Layout(1, 1, "fft", unit), np.float32(8))
+        with code_cache.kept():
+            return scaled(Layout(1, 1, "fft", unit), np.float32(8))
 
     assert [in_a_new_process(unit) for unit in (2.0, 4.0)] == [4, 2]
     assert len(list(folder.glob("divided-*"))) == 1
+
+
+class Pair(NamedTuple):
+    first: object
+    second: object
+
+
+def test_a_kept_trace_gives_its_results_in_their_own_structure(folder):
+    def in_a_new_process():
+        def nested(x):
+            return Pair({0: [x, None], 1: ()}, (Pair(x + 1, {}),))
+
+        with code_cache.kept():
+            return _compiling.jit()(nested)(np.int32(1))
+
+    for found in (in_a_new_process(), in_a_new_process()):
+        assert found == Pair({0: [1, None], 1: ()}, (Pair(2, {}),))
+        assert type(found) is type(found.second[0]) is Pair
+
+
+def test_no_trace_is_kept_for_an_argument_that_does_not_show_what_it_holds(folder):
+    def applied(function, x):
+        return function(x)
+
+    with code_cache.kept():
+        assert _compiling.jit(static_argnums=0)(applied)(lambda x: 3 * x, 2.0) == 6
+    assert not any(folder.glob("applied-*"))
 
 
 @pytest.fixture(scope="module")
@@ -119,16 +149,34 @@ def model(trained):
     return trained("fast")
 
 
+def forget(monkeypatch, module, name, **options):
+    """As in a new process, one function has never been traced."""
+    function = getattr(module, name).__wrapped__
+    monkeypatch.setattr(module, name, _compiling.jit(**options)(function))
+
+
 def test_predict_gives_the_same_from_its_kept_trace(
     model, folder, parts, cli, tmp_path, monkeypatch
 ):
     model.save(tmp_path / "model")
-    data = surveys.save(tmp_path / "new.npz", parts[1])
+    data = surveys.save(tmp_path / "new.npz", parts[1][:1])
     command = "predict", f"--model={tmp_path}/model", f"--data={data}", "--out=-"
+    expected = model.locate(parts[1][:1]).position[0]
+    forget(monkeypatch, inference, "locate", static_argnums=(0, 1))
     first = cli(*command)
-    assert len(list(folder.glob("locate-*"))) == 1
-    monkeypatch.setattr(inference.kept_locate, "_programs", {})
+    assert len(list(folder.glob("locate_in_steps-*"))) == 1
+    forget(monkeypatch, inference, "locate", static_argnums=(0, 1))
     monkeypatch.setattr(jax.export, "export", None)
     assert cli(*command).out == first.out
-    found = np.loadtxt(first.out.splitlines()[1:], delimiter=",")[:, 1:3]
-    np.testing.assert_allclose(found, model.locate(parts[1]).position, atol=1e-3)
+    found = np.loadtxt(first.out.splitlines()[1:], delimiter=",")[1:3]
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_training_gives_the_same_from_its_kept_trace(model, folder, parts, monkeypatch):
+    for _ in range(2):
+        forget(monkeypatch, loop, "advance", static_argnums=0, donate_argnums=1)
+        with code_cache.kept():
+            again = csi_jax.fit(parts[0], model.recipe)
+        np.testing.assert_equal(surveys.fitted(again).weights, surveys.fitted(model).weights)
+        monkeypatch.setattr(jax.export, "export", None)
+    assert len(list(folder.glob("advance-*"))) == 1

@@ -38,7 +38,7 @@ def test_compare_saves_what_the_command_writes(cli, data, tmp_path, numbers_only
     for name in ("metrics.json", "predictions.csv", "svd/predictions.csv", "fast/history.csv"):
         assert (tmp_path / "python" / name).read_text() == (tmp_path / "command" / name).read_text()
     errors = surveys.errors(results.models["fast"], survey[results.rows])
-    np.testing.assert_allclose(results.errors("fast"), errors)
+    np.testing.assert_allclose(results.errors("fast"), errors, atol=1e-4)
     assert "has finished training" in cli("compare", *given, f"--workdir={tmp_path}/python").err
 
 

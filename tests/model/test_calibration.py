@@ -4,9 +4,11 @@ import pytest
 
 from csi_jax import metrics
 from csi_jax._devices import Split
+from csi_jax.methods.base import ReadoutPlan
 from csi_jax.model import readout, search
+from csi_jax.model.calibration import calibrate, trials
 from csi_jax.model.evidence import Evidence
-from csi_jax.model.index import Index, Samples
+from csi_jax.model.index import Index, Samples, equally_long
 from csi_jax.model.radius import fit
 
 
@@ -68,3 +70,54 @@ def test_error_summary_by_hand():
     assert (score["mean_error"], score["median_error"], score["test_samples"]) == (3, 3, 3)
     assert (score["p90_error"], score["coverage90"]) == pytest.approx((4.6, 2 / 3))
     assert (score["coverage90_small_radii"], score["coverage90_large_radii"]) == (1, 0)
+
+
+def queries(count, seed, stations=2):
+    """Whose embeddings and gains follow the position, with some noise."""
+    rng = np.random.default_rng(seed)
+    truth = rng.uniform(size=(count, 2)).astype(np.float32)
+    z = np.tile(truth, stations) + rng.normal(0, 0.05, (count, 2 * stations))
+    level = np.zeros((count, stations, 3)) + truth[:, :1, None]
+    intact = rng.uniform(0.5, 1, (count, stations))
+    parts = np.ones((count, stations, 1, 2)), level, intact, 0 * intact, 0 * intact
+    return trials.Queries(Samples(np.float32(z), Evidence(*map(np.float32, parts))), truth)
+
+
+def index_of(known):
+    (embeddings, evidence), truth = known
+    return Index(embeddings, truth, evidence.channel, evidence.level)
+
+
+@pytest.mark.parametrize("alone", [0.0, 1.0])
+def test_padding_is_no_ones_neighbour_even_by_levels_alone(alone):
+    levels = readout.Levels(gain=1.0, delay=0.0, slack=np.inf, alone=alone)
+    chosen = readout.Readout(form="mean", neighbours=16, size=4, levels=levels)
+    (padded,) = equally_long([index_of(queries(20, 0))], 16)
+    assert padded.count == 64
+    assert trials.Trial([padded], [queries(50, 1)]).search(chosen).rows.max() == 19
+
+
+def test_the_best_kernel_has_the_least_cost_over_all_trials():
+    chosen = readout.Readout(form="mean", neighbours=16, size=4)
+    weighted = [
+        (weight, trials.Trial(equally_long([index_of(known)], 16), [queries(50, 1)]))
+        for weight, known in ((1.0, queries(20, 0)), (3.0, queries(60, 2)))
+    ]
+    kernels = [
+        (form, w, r) for form in ("mean", "median") for w in (0.01, 2.0) for r in (1e-3, 3.0)
+    ]
+
+    def cost(kernel, some):
+        return sum(w * trials.best_kernel(chosen, [kernel], [(1.0, one)])[0] for w, one in some)
+
+    costs = {kernel: cost(kernel, weighted) for kernel in kernels}
+    least, best = trials.best_kernel(chosen, kernels, weighted)
+    assert least == pytest.approx(min(costs.values()))
+    assert (best.form, best.width, best.ridge) == min(costs, key=costs.get)
+
+
+def test_filling_embeddings_up_leaves_the_rough_error():
+    plan = ReadoutPlan(form="median", neighbours=16, size=4)
+    checks = [calibrate.Check(queries(20, 0), queries(50, 1), np.arange(50), None)]
+    own, filled = (calibrate.rough_error(plan, checks, size) for size in (4, 10))
+    assert filled == pytest.approx(own, rel=1e-4)

@@ -28,7 +28,7 @@ class Antennas(NamedTuple):
     @property
     def odd_roughness(self) -> Array:
         """How far it is on the way from its station's roughness to that of noise."""
-        return (self.roughness - self.usual_roughness) / jnp.maximum(1 - self.usual_roughness, 0.1)
+        return (self.roughness - self.usual_roughness) / (1 - self.usual_roughness).clip(min=0.1)
 
 
 def screen(csi: Array, layout: Layout) -> Screened:

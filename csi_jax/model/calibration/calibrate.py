@@ -16,8 +16,8 @@ from csi_jax.model.calibration.trials import (
     Queries,
     Trial,
     best_kernel,
-    equally_long,
 )
+from csi_jax.model.index import Samples, equally_long
 from csi_jax.model.readout import KERNEL_FORMS, Readout
 
 _WIDTHS = (0.03, 0.06, 0.12, 0.25, 0.5, 2.0)
@@ -50,12 +50,42 @@ def uncalibrated(plan: ReadoutPlan) -> Readout:
     )
 
 
-def rough_error(plan: ReadoutPlan, checks: list[Check]) -> float:
-    """The mean error under a few kernels and without levels, to compare plans by."""
-    readout = uncalibrated(plan)
+def rough_error(plan: ReadoutPlan, checks: list[Check], size: int) -> float:
+    """The mean error under a few kernels and without levels, to compare plans by.
+
+    Embeddings are filled up to `size` with zeros, so that all plans share one compiled search.
+    """
+    readout = uncalibrated(plan._replace(size=size))
+    wide = [
+        check._replace(
+            known=_widened(check.known, plan.size, size), held=_widened(check.held, plan.size, size)
+        )
+        for check in checks
+    ]
+    return levels.cost(readout, levels.NONE, [(1.0, _trial(readout, wide))])
+
+
+def _widened(queries: Queries, own: int, size: int) -> Queries:
+    """With zeros after each station's part of the embedding, which has `own` numbers in all."""
+    (embeddings, evidence), truth = queries
+    if own == size:
+        return queries
+    count, stations = evidence.intact.shape
+    parts = embeddings[:, :own].reshape(count, stations, -1)
+    parts = np.pad(parts, [(0, 0), (0, 0), (0, (size - own) // stations)])
+    return Queries(Samples(parts.reshape(count, size), evidence), truth)
+
+
+def rehearse(plan: ReadoutPlan, checks: list[Check]) -> None:
+    """Compile the largest programs of `calibrate`, by locating one held sample."""
+    readout = dataclasses.replace(uncalibrated(plan), levels=levels.NONE)
+    indexes, ((samples, truth), *_) = _trial(readout, checks)
+    Outcome.of(readout, Trial(indexes[:1], [Queries(samples.take(np.arange(1)), truth[:1])]))
+
+
+def _trial(readout: Readout, checks: list[Check]) -> Trial:
     indexes = [inference.make_index(readout, *check.known) for check in checks]
-    trial = Trial(equally_long(indexes, plan.neighbours), [check.held for check in checks])
-    return levels.cost(readout, levels.NONE, [(1.0, trial)])
+    return Trial(equally_long(indexes, readout.neighbours), [check.held for check in checks])
 
 
 def calibrate(plan: ReadoutPlan, checks: list[Check], unseen: bool) -> tuple[Readout, np.ndarray]:

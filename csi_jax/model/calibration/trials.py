@@ -1,24 +1,27 @@
 """Trying a read-out on held-out samples."""
 
-import collections
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from csi_jax import _compiling, _threads
 from csi_jax._batching import Spread, in_batches, joined
 from csi_jax._devices import Split
 from csi_jax.metrics import errors
-from csi_jax.model import radius, search
-from csi_jax.model.evidence import Evidence
-from csi_jax.model.index import Index, Samples
-from csi_jax.model.readout import KERNEL_FORMS, Found, Levels, Readout, estimate, kernel_estimates
-
-_FAR = 1e3  # an embedding that is no one's neighbour
-_ROWS, _POINTS = 128, 64
+from csi_jax.model import inference, radius
+from csi_jax.model.index import Samples
+from csi_jax.model.readout import (
+    KERNEL_FORMS,
+    Found,
+    Readout,
+    estimate,
+    geometric_median,
+    kernel_weights,
+)
+from csi_jax.neighbours import weighted_mean
 
 
 class Queries(NamedTuple):
@@ -44,30 +47,21 @@ class Trial(NamedTuple):
         for index, (samples, truth) in zip(self.indexes, self.queries, strict=True):
             own = slice(start, start + len(truth))
             given = samples.evidence, found.closest[own], found.rows[own]
-            parts.append(Spread(_signs, (), (index,))(given, _ROWS))
+            parts.append(Spread(inference.signs, (), (index,))(given, inference.ROWS))
             start = own.stop
         return np.concatenate(parts, dtype=np.float64)
 
     def search(self, readout: Readout) -> Found:
         """The neighbours of all queries."""
-        # Only what the search depends on is left, so that it is compiled once.
-        static = dataclasses.replace(
-            readout,
-            form=KERNEL_FORMS[0] if readout.form in KERNEL_FORMS else readout.form,
-            width=0.0,
-            ridge=0.0,
-            levels=None,
-            radius=None,
-            familiarity=None,
-        )
         parts = [
-            Spread(_find, (static,), (readout.levels, index))(part.samples, _ROWS)
+            Spread(inference.find, (readout.of_search,), (index,))(part.samples, inference.ROWS)
             for index, part in zip(self.indexes, self.queries, strict=True)
         ]
         return joined(parts)
 
 
 Weighted = list[tuple[float, Trial]]  # with the weight of each in the cost
+Kernel = tuple[str, float, float]  # a form, a width and a ridge
 
 
 class Outcome(NamedTuple):
@@ -81,9 +75,9 @@ class Outcome(NamedTuple):
     @classmethod
     def of(cls, readout: Readout, trial: Trial) -> "Outcome":
         found = trial.search(readout)
-        position = _located(readout, found)[readout.form]
+        position = _located(readout, found, {readout.form})[readout.form]
         doubt = in_batches(
-            lambda part: _doubt(*part), (found.distance, found.positions, position), _ROWS
+            lambda part: _doubt(*part), (found.distance, found.positions, position), inference.ROWS
         )
         return cls(
             error=errors(position, trial.truth),
@@ -94,64 +88,56 @@ class Outcome(NamedTuple):
 
 
 def best_kernel(
-    readout: Readout,
-    kernels: tuple[tuple[str, float, float], ...],
-    trials: Weighted,
+    readout: Readout, kernels: Sequence[Kernel], trials: Weighted
 ) -> tuple[float, Readout]:
     """The least cost, and the read-out that has it."""
-    searched = [(weight, trial.search(readout), trial.truth) for weight, trial in trials]
+    first, *others = [(weight, trial.search(readout), trial.truth) for weight, trial in trials]
+    costs = _costs(readout, kernels, [first])
+    leader = min(kernels, key=costs.__getitem__)
+    more = _costs(readout, [leader], others)
+    # The other trials only add to a cost, so most kernels have lost already.
+    rivals = [k for k in kernels if k != leader and costs[k] <= costs[leader] + more[leader]]
+    more |= _costs(readout, rivals, others)
+    totals = {kernel: costs[kernel] + more[kernel] for kernel in kernels if kernel in more}
+    form, width, ridge = best = min(totals, key=totals.__getitem__)
+    return totals[best], dataclasses.replace(readout, form=form, width=width, ridge=ridge)
 
-    def costs(setting: tuple[float, float]) -> dict[str, float]:
-        """Of each form."""
+
+def _costs(
+    readout: Readout, kernels: Sequence[Kernel], searched: list[tuple[float, Found, np.ndarray]]
+) -> dict[Kernel, float]:
+    """The weighted sum of the mean errors in some trials."""
+
+    def of_setting(setting: tuple[float, float]) -> dict[Kernel, float]:
+        forms = {kernel[0] for kernel in kernels if kernel[1:] == setting}
         choice = dataclasses.replace(readout, width=setting[0], ridge=setting[1])
-        found: dict[str, float] = collections.defaultdict(float)
-        for weight, near, truth in searched:
-            for form, position in _located(choice, near).items():
-                found[form] += float(weight * errors(position, truth).mean())
-        return found
+        costs = {(form, *setting): 0.0 for form in forms}
+        for weight, found, truth in searched:
+            for form, position in _located(choice, found, forms).items():
+                costs[form, *setting] += float(weight * errors(position, truth).mean())
+        return costs
 
     settings = list(dict.fromkeys(kernel[1:] for kernel in kernels))
-    by_setting = dict(zip(settings, _threads.each(costs, settings), strict=True))
-    form, width, ridge = min(kernels, key=lambda kernel: by_setting[kernel[1:]][kernel[0]])
-    best = dataclasses.replace(readout, form=form, width=width, ridge=ridge)
-    return by_setting[width, ridge][form], best
+    return {k: cost for costs in _threads.each(of_setting, settings) for k, cost in costs.items()}
 
 
-def equally_long(indexes: list[Index], neighbours: int) -> list[Split]:
-    """On the devices, padded with points that are never near, so that one compilation serves."""
-    longest = max(len(index.positions) for index in indexes)
-    if min(len(index.positions) for index in indexes) >= max(neighbours, radius.NEIGHBOURS):
-        longest += -longest % _POINTS  # for other trials too, as no search reaches the padding
-    padded = []
-    for index in indexes:
-        spare = longest - len(index.positions)
-        filler = jax.tree.map(lambda part, spare=spare: part[:1].repeat(spare, axis=0), index)
-        far = filler._replace(embeddings=filler.embeddings + _FAR)
-        padded.append(index.join(far) if spare else index)
-    return list(map(Split.of, padded))
-
-
-def _located(readout: Readout, found: Found) -> dict[str, np.ndarray]:
-    """The positions by the read-out's form, and by any other that comes with it."""
+def _located(readout: Readout, found: Found, forms: set[str]) -> dict[str, np.ndarray]:
+    """The positions by the read-out's form; or by some kernel forms, which share most work."""
     if readout.form not in KERNEL_FORMS:
-        shape = Readout(form=readout.form, neighbours=readout.neighbours, size=readout.size)
-        return {readout.form: in_batches(functools.partial(_estimate, shape), found, _ROWS)}
+        estimating = functools.partial(_estimate, readout.of_search)
+        return {readout.form: in_batches(estimating, found, inference.ROWS)}
+
+    def by_kernel(near: tuple[Any, ...]) -> dict[str, Any]:
+        distance, gram, points = near
+        weights: Any = np.asarray(_kernel_weights(readout.width, readout.ridge, distance, gram))
+        return {f: (weighted_mean if f == "mean" else _median)(points, weights) for f in forms}
+
     used = slice(readout.neighbours)
     near = found.distance[:, used], found.gram[:, used, used], found.positions[:, used]
-    return in_batches(lambda part: _by_kernel(readout.width, readout.ridge, *part), near, _ROWS)
-
-
-@_compiling.jit(static_argnums=0, hot=True)
-def _find(shape: Readout, levels: Levels | None, index: Split, queries: Samples) -> Found:
-    """One compilation serves every weight of the levels."""
-    return search.find(dataclasses.replace(shape, levels=levels), index, queries)
-
-
-@_compiling.jit()
-def _signs(index: Split, given: tuple[Evidence, jax.Array, jax.Array]) -> jax.Array:
-    return search.signs(index, *given)
+    return in_batches(by_kernel, near, inference.ROWS)
 
 
 _doubt = _compiling.jit()(radius.doubt)
 _estimate = _compiling.jit(static_argnums=0)(estimate)
-_by_kernel = _compiling.jit(hot=True)(kernel_estimates)  # once for every width and ridge
+_kernel_weights = _compiling.jit(hot=True)(kernel_weights)
+_median = _compiling.jit(hot=True)(geometric_median)

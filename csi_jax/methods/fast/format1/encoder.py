@@ -1,6 +1,5 @@
 """Several views of a channel, side by side, into a small network."""
 
-import functools
 from collections.abc import Sequence
 
 import jax
@@ -16,7 +15,12 @@ from csi_jax.methods.fast.channel import Signature
 from csi_jax.methods.fast.views import CLIP, Fixed
 
 _DETAIL_SIZE = 256
-view = functools.partial(fast_views.view, floor=0.1)
+_BEAM_FLOOR = 0.1
+
+
+def view(name: str, channel: Signature, beams: Array, basis: Array) -> Array:
+    """`views.view`, with this format's floor."""
+    return fast_views.view(name, channel, beams, basis, _BEAM_FLOOR)
 
 
 class Format1Encoder(nnx.Module):
