@@ -21,6 +21,12 @@ GAINS = 10 ** (RNG.normal(0, 4, (9, 1)) / 20)
 DELAYS = np.exp(-2j * np.pi * RNG.normal(0, 1, (9, 1)) * (TONE - 32) / 64)
 
 
+@pytest.fixture
+def room_model(room_model, optimised):
+    """Its few programs run many times here."""
+    return room_model
+
+
 def judged(model, csi):
     """The mean error, the share inside the radius, and the share that is familiar."""
     found = model.locate(csi)

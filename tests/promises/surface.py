@@ -79,8 +79,8 @@ def command_flags():
 def written():
     """The files that the commands write, with each CSV's columns and each JSON's keys."""
     rng = np.random.default_rng(0)
-    position = rng.uniform(0, 9, (60, 3))
-    csi = np.exp(1j * position @ rng.normal(0, 0.2, (3, 8))).reshape(60, 4, 2)
+    position = rng.uniform(0, 9, (120, 3))
+    csi = np.exp(1j * position @ rng.normal(0, 0.2, (3, 8))).reshape(120, 4, 2)
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         np.savez("s.npz", csi=csi, position=position)
         tiny = "--data=s.npz", "--epochs=1", "--hidden_size=4"

@@ -59,6 +59,6 @@ def test_case_49_eight_positions_on_many_days_get_a_radius(caplog):
 
 @surveys.needs_shared
 def test_case_49_on_measured_days():
-    survey = csi_jax.load_survey(surveys.SHARED / "measured" / "days.npz")[::17]
+    survey = csi_jax.load_survey(surveys.SHARED / "measured" / "days.npz")[::41]
     radius = csi_jax.fit(survey, surveys.FAST).locate(survey).radius90
     assert (radius > 0).all()

@@ -22,6 +22,7 @@ import functools, json, sys, time, jax
 from csi_jax.cli.main import main
 from csi_jax.evaluation import files
 from csi_jax.formats.containers import stored
+from csi_jax.model import inference
 from csi_jax.survey import lazy
 
 def slow_report(findings, folder):
@@ -35,6 +36,7 @@ def counting(values, as_complex=stored.as_complex):
 join = functools.partial(jax.distributed.initialize, shutdown_timeout_seconds=3)
 jax.distributed.initialize = functools.cache(join)
 files.write_report, stored.as_complex, lazy._IN_MEMORY_BYTES = slow_report, counting, 0
+inference.ROWS = 32  # as in conftest.py
 for command in json.loads(sys.argv[1]):
     read = []
     try:

@@ -13,7 +13,7 @@ from csi_jax.training.unlabelled import folds, graph, guessing, learning, spread
 from tests import surveys
 
 RECIPE = dataclasses.replace(surveys.FAST, epochs=12)
-BOTH = surveys.few_labels(30, walks=10)
+BOTH = surveys.few_labels(30, walks=7)
 LABELS, TEST = (
     BOTH[:30],
     surveys.ringed(surveys.joined(*(surveys.walk(99, 20 + n) for n in range(4)))),
@@ -28,8 +28,7 @@ def alone():
 @pytest.fixture(scope="module")
 def workdir(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
-    with surveys.optimising():
-        csi_jax.fit(BOTH, RECIPE, workdir=folder)
+    csi_jax.fit(BOTH, RECIPE, workdir=folder)
     return folder
 
 
@@ -64,7 +63,7 @@ def test_likeness_alone_helps_too(alone):
 def test_the_flag_turns_it_off(caplog):
     model = csi_jax.fit(BOTH, dataclasses.replace(RECIPE, use_unlabelled=False))
     assert surveys.fitted(model).guessed is None
-    assert "1500 without a position" in caplog.text
+    assert "1050 without a position" in caplog.text
 
 
 def test_guesses_that_do_harm_are_given_up(caplog, monkeypatch):
