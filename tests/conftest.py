@@ -14,6 +14,7 @@ from csi_jax.evaluation import files
 from csi_jax.model import inference
 from csi_jax.model.calibration import trials
 from csi_jax.model.readout import geometric_median, kernel_weights
+from csi_jax.survey import lazy
 from tests import surveys
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -29,7 +30,8 @@ def pytest_configure(config):
     optimised = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
     trials._kernel_weights = optimised(kernel_weights)  # noqa: SLF001
     trials._median = optimised(geometric_median)  # noqa: SLF001
-    inference.ROWS = 32  # the tests hold out so few samples that more would be mostly padding
+    # The tests have so few samples that larger batches would be mostly padding.
+    inference.ROWS, lazy._CHUNK_SAMPLES = 32, 64  # noqa: SLF001
     jax.config.update("jax_traceback_in_locations_limit", 0)
     os.environ.setdefault("XLA_FLAGS", surveys.QUICK_TO_COMPILE)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

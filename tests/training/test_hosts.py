@@ -36,7 +36,7 @@ def counting(values, as_complex=stored.as_complex):
 join = functools.partial(jax.distributed.initialize, shutdown_timeout_seconds=3)
 jax.distributed.initialize = functools.cache(join)
 files.write_report, stored.as_complex, lazy._IN_MEMORY_BYTES = slow_report, counting, 0
-inference.ROWS = 32  # as in conftest.py
+inference.ROWS, lazy._CHUNK_SAMPLES = 32, 64  # as in conftest.py
 for command in json.loads(sys.argv[1]):
     read = []
     try:
