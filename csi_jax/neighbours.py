@@ -18,6 +18,7 @@ __all__ = ["knn_estimate", "nearest"]
 _SPARE_BLOCKS = 3
 _LARGEST_BLOCK = 256
 _TILE_ROWS = 8192
+_Found = tuple[Array, Array]  # squared distances and row numbers
 
 
 @functools.partial(jax.jit, static_argnames=("k", "chunk_size"))
@@ -130,7 +131,7 @@ class _BlockSearch:
 
     The product expands the square, which is quick but loses digits. So it only picks the blocks
     of references worth a look. Where its rounding could have hidden a neighbour in another block,
-    the chunk is searched again by differences alone.
+    that query is searched again by differences alone.
     """
 
     def __init__(self, references: Array, k: int) -> None:
@@ -151,11 +152,11 @@ class _BlockSearch:
             jnp.pad(half_square, (0, spare), constant_values=jnp.inf).reshape(-1, rows, 1),
         )
 
-    def __call__(self, queries: _WeightedQueries) -> tuple[Array, Array]:
+    def __call__(self, queries: _WeightedQueries) -> _Found:
         count, width = self.references.shape
         blocks = self.k + _SPARE_BLOCKS
         if (blocks + 1) * self.block > count:
-            return self._by_differences(queries)
+            return lax.map(self._by_differences, queries)
         centred = queries.values - self.centre
 
         def best_in_blocks(tile: tuple[Array, Array]) -> Array:
@@ -178,17 +179,17 @@ class _BlockSearch:
         reach = self.reach * (1 if queries.weights is None else queries.weights.max(axis=1) ** 0.5)
         rounding = (4 + width**0.5) * jnp.finfo(jnp.float32).eps * (length + reach) ** 2
         is_inexact = length**2 - 2 * score[:, -1] - rounding <= square[:, -1]
-        return lax.cond(is_inexact.any(), self._by_differences, lambda _: (square, index), queries)
 
-    def _by_differences(self, queries: _WeightedQueries) -> tuple[Array, Array]:
-        rows = jnp.arange(len(self.references))
+        def exact(own: tuple[Array, _WeightedQueries, _Found]) -> _Found:
+            is_inexact, query, found = own
+            return lax.cond(is_inexact, self._by_differences, lambda _: found, query)
 
-        def one(query: _WeightedQueries) -> tuple[Array, Array]:
-            square = query.weighted((self.references - query.values) ** 2).sum(axis=1)
-            return self._least(square, rows)
+        return lax.map(exact, (is_inexact, queries, (square, index)))
 
-        return lax.map(one, queries)
+    def _by_differences(self, query: _WeightedQueries) -> _Found:
+        square = query.weighted((self.references - query.values) ** 2).sum(axis=1)
+        return self._least(square, jnp.arange(len(self.references)))
 
-    def _least(self, square: Array, rows: Array) -> tuple[Array, Array]:
+    def _least(self, square: Array, rows: Array) -> _Found:
         negated, at = top_k(-square, self.k)
         return -negated, jnp.take_along_axis(rows, at, axis=-1)

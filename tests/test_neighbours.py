@@ -46,6 +46,14 @@ def test_matches_a_float64_search(kind):
     np.testing.assert_allclose(distance, np.sort(exact)[:, :4], rtol=1e-5)
 
 
+def test_a_query_with_ties_among_ordinary_ones_is_exact_as_they_are():
+    points = np.random.default_rng(0).choice(np.float32([-1, 1]), (3000, 64))
+    queries = np.r_[points[:3] * 0.9, np.zeros((1, 64), "f"), points[3:6] * 0.9]
+    distance, index = nearest(queries, points, 1)
+    assert index[:, 0].tolist() == [0, 1, 2, 0, 3, 4, 5]
+    np.testing.assert_allclose(distance[:, 0], [0.8] * 3 + [8] + [0.8] * 3, rtol=1e-5)
+
+
 def test_no_row_is_sorted_in_full():
     text = nearest.lower(np.ones((8, 32), "f"), np.ones((20_000, 32), "f"), 4).compile().as_text()
     assert not re.search(r"= \(f32\[.* sort\(", text)
