@@ -29,6 +29,8 @@ def cpu_options() -> dict[str, Any]:
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}  # more costs more than it saves
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False  # halves the time to compile
+        # Sums in blocks of 32 take longer than one vector loop, both to compile and to run.
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
         # A product fused with a reduction is wrong above 32,768 rows (jax issue 39103).
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     is_cpu, flags = jax.default_backend() == "cpu", os.environ.get("XLA_FLAGS", "")

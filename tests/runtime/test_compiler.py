@@ -30,6 +30,12 @@ def test_a_product_and_a_reduction_are_right_for_many_rows(rows):
     np.testing.assert_allclose(found(x, matrix), (x @ matrix * x).sum(axis=1), atol=1e-3)
 
 
+def test_a_sum_over_a_large_sample_keeps_five_digits():
+    x = np.random.default_rng(0).standard_normal((2, 56, 924), np.float32)
+    found = compiler.jit(lambda x: (x**2).sum(axis=(1, 2)))(x)
+    np.testing.assert_allclose(found, (x.astype(float) ** 2).sum(axis=(1, 2)), rtol=1e-5)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
 def test_compiled_code_is_dropped_only_when_the_maps_run_out(monkeypatch):
     cleared = []
