@@ -13,6 +13,7 @@ from csi_jax.methods.fast.cir import (
     aligned_taps,
     as_real_taps,
     product,
+    times_j,
     transform,
     window,
 )
@@ -21,8 +22,7 @@ from csi_jax.methods.fast.cir import (
 def mixup(key: Array, own: AlignedCir, other: AlignedCir, share: Array) -> AlignedCir:
     """g = √(1 − λ) g + √λ exp(jφ) g′ with φ uniform, for shares λ [n]. The rest mixes linearly."""
     weight = (share**0.5 * phasor(random.uniform(key, share.shape)))[:, None, None]
-    real, imag = jnp.split(other.taps, 2, axis=-1)
-    rotated = weight.real * other.taps + weight.imag * jnp.concatenate([-imag, real], axis=-1)
+    rotated = weight.real * other.taps + weight.imag * times_j(other.taps)
     rest = (a + share[:, None] * (b - a) for a, b in zip(own[1:], other[1:], strict=True))
     return AlignedCir((1 - share[:, None, None]) ** 0.5 * own.taps + rotated, *rest)
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from csi_jax.features import phasor, power, unit_power
 from csi_jax.methods.fast import constants as c
+from csi_jax.runtime.compiler import materialise
 
 
 class AlignedCir(NamedTuple):
@@ -123,6 +124,15 @@ def as_real_taps(response: Array) -> Array:
     """From complex [n, antennas, taps] to `AlignedCir.taps`."""
     response = unit_power(response).swapaxes(1, 2)
     return jnp.concatenate([response.real, response.imag], axis=-1)
+
+
+def times_j(taps: Array) -> Array:
+    """j g, for arrays [..., 2 * antennas] of real parts and then imaginary parts.
+
+    It is held in memory, or a CPU would not vectorise the loops that read it.
+    """
+    parts = taps.reshape(*taps.shape[:-1], 2, taps.shape[-1] // 2)
+    return materialise(jnp.flip(parts, axis=-2) * np.float32([[-1], [1]])).reshape(taps.shape)
 
 
 def cir_shapes(antennas: int, subcarriers: int, taps: int) -> Any:

@@ -122,10 +122,12 @@ class FastMethod(Method):
         """The stations' mean `soft_supcon_loss`, after mixup, antenna dropout and noise."""
         recipe, (stations, antennas) = self.recipe, self.layout.members.shape
         keys = iter(random.split(batch.key, 7))
+        in_memory = materialise if batch.single_cpu else lambda cir: cir
 
         def take(rows: Array) -> AlignedCir:
             """With a row for each sample and station."""
-            return jax.tree.map(lambda x: lax.collapse(x, 0, 2), data.features[rows]).in_float32()
+            flat = jax.tree.map(lambda x: lax.collapse(x, 0, 2), data.features[rows])
+            return in_memory(flat.in_float32())
 
         rows = data.pairs(next(keys), batch.anchors)
         if noisy := round(recipe.noisy_share * len(rows)):
@@ -144,11 +146,11 @@ class FastMethod(Method):
             position += share[:, None] * (data.position[others] - position)
         if antennas > 1:
             cir, heard = augmentation.antenna_dropout(next(keys), cir, heard)
+        cir = in_memory(cir)
         if noisy := noisy * stations:
             last = jax.tree.map(lambda x: x[-noisy:], cir)
             last = augmentation.add_noise(next(keys), last, len(self.layout.band), self._arrival)
-            cir = jax.tree.map(lambda x, y: jnp.concatenate([x[:-noisy], y]), cir, last)
-        cir = materialise(cir) if batch.single_cpu else cir
+            cir = jax.tree.map(lambda x, y: x.at[-noisy:].set(y), cir, last)
         z = encoder.each_station(stacked, batch.shard(_by_station(cir, stations)))
         width, tau = recipe.label_width * data.radius, c.TEMPERATURE_FACTOR * recipe.temperature
 

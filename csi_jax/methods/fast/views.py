@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from csi_jax.features import power, unit_length
 from csi_jax.methods.fast import constants as c
-from csi_jax.methods.fast.cir import AlignedCir, lead
+from csi_jax.methods.fast.cir import AlignedCir, lead, times_j
 
 VIEWS: dict[str, Callable[[AlignedCir, Array, Array], Array]] = {
     "beams": lambda cir, beams, _: beam_power(cir.taps, beams, c.BEAM_FLOOR),
@@ -55,16 +55,20 @@ def deflated_covariance(taps: Array, basis: Array) -> Array:
 
     v is the dominant direction, whose side lobes would hide the other paths.
     """
-    response = lax.complex(*jnp.split(taps, 2, axis=-1))
+
+    def along(direction: Array) -> tuple[Array, Array]:
+        """The real and imaginary parts [n, T, 1] of vᴴ gₜ."""
+        real, imag = (taps * own for own in (direction, times_j(direction)))
+        return real.sum(axis=2, keepdims=True), imag.sum(axis=2, keepdims=True)
+
     strongest = (taps**2).sum(axis=2).argmax(axis=1)
-    direction = jnp.take_along_axis(response, strongest[:, None, None], axis=1)
+    direction = jnp.take_along_axis(taps, strongest[:, None, None], axis=1)
     for _ in range(2):  # power iteration
-        share = (response * direction.conj()).sum(axis=2, keepdims=True)
-        direction = (response * share.conj()).sum(axis=1, keepdims=True)
-        direction *= lax.rsqrt(power(direction).sum(axis=2, keepdims=True) + 1e-20)
-    rest = response - (response * direction.conj()).sum(axis=2, keepdims=True) * direction
-    taps = jnp.concatenate([rest.real, rest.imag], axis=-1)
-    return covariance(taps, basis, compression(taps))
+        real, imag = ((taps * part).sum(axis=1, keepdims=True) for part in along(direction))
+        direction = unit_length(real - times_j(imag))
+    real, imag = along(direction)
+    rest = taps - real * direction - imag * times_j(direction)
+    return covariance(rest, basis, compression(rest))
 
 
 def power_delay_profile(taps: Array) -> Array:
