@@ -51,8 +51,8 @@ def _of_drop(site: str, points: int, data: Path) -> Survey:
     return paths.survey(rng.permutation(paths.references)[:points], rng)
 
 
-def _published(name: str, inside: str, flag_file: str | None, data: Path) -> Survey:
-    """From a clone of its repository."""
+def _published(name: str, inside: str, flag_file: str | None, data: Path, every: int = 1) -> Survey:
+    """From a clone of its repository. Successive Wi-Fi packets are nearly alike, so few will do."""
     repository, commit = _REPOSITORIES[name]
     clone = data / repository.partition("/")[2]
     if not (path := clone / inside).exists():
@@ -64,7 +64,7 @@ def _published(name: str, inside: str, flag_file: str | None, data: Path) -> Sur
     options.define_data(values)
     given = [f"--flagfile={_FLAGS / flag_file}"] if flag_file else []
     values(["results", *given, f"--data={path}"], known_only=True)
-    return csi_jax.load_survey(**options.data_options(values))
+    return csi_jax.load_survey(**options.data_options(values))[::every]
 
 
 SOURCES = {
@@ -74,12 +74,12 @@ SOURCES = {
     ),
     "polyu": Source(
         "PolyU (measured)",
-        functools.partial(_published, "polyu", "", "polyu.flags"),
+        functools.partial(_published, "polyu", "", "polyu.flags", every=50),
         harder="group",
     ),
     "epic": Source(
         "A corridor (measured)",
-        functools.partial(_published, "epic", "", "epic.flags"),
+        functools.partial(_published, "epic", "", "epic.flags", every=10),
     ),
     "room": Source("Room (simulated)", lambda _: room.points()),
     "factory": Source("Factory (simulated)", functools.partial(_of_drop, "factory", 4000)),
