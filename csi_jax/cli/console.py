@@ -49,12 +49,15 @@ def _showing_log() -> Iterator[None]:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
+    if (root_level := logging.root.level) == logging.INFO:  # as `app.run` sets for every library
+        logging.root.setLevel(logging.WARNING)
     try:
         yield
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
         log.propagate = propagate
+        logging.root.setLevel(root_level)
 
 
 class _Plain(logging.Formatter):

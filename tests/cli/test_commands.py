@@ -1,5 +1,6 @@
 import csv
 import json
+import logging
 import os
 import subprocess
 import sys
@@ -230,6 +231,15 @@ def test_running_out_of_memory_is_named(capsys):
     with pytest.raises(SystemExit, match="1"), reporting():
         raise MemoryError
     assert capsys.readouterr().err == "csi-jax: out of memory\n"
+
+
+def test_a_script_shows_our_log_but_no_other_librarys(capsys, caplog):
+    with caplog.at_level(logging.INFO):  # as under absl's `app.run`
+        with reporting():
+            logging.getLogger("fontTools").info("theirs")
+            logging.getLogger("csi_jax").info("ours")
+        assert logging.root.level == logging.INFO
+    assert (capsys.readouterr().err, "theirs" in caplog.text) == ("ours\n", False)
 
 
 @pytest.mark.parametrize("words", [["--help"], ["train", "--help"], ["inspect", "--data={}"]])
