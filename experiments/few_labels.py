@@ -60,14 +60,15 @@ def run(values: flags.FlagValues) -> None:
     for count in counts:
         few = copy.copy(train)
         few.position = np.where((turn < count)[:, None], train.position, np.nan)
-        for name, use in zip(errors, (False, True), strict=True):
-            if count < len(train) or not use:  # with all labels, both are the same run
-                recipe = dataclasses.replace(fast, use_unlabelled=use)
-                workdir = folder / f"{count}_{'all' if use else 'alone'}"
-                score = score_of(few, test, recipe, values.seed, workdir)
-            errors[name].append(score["mean_error"])
+        scores = []
+        for use in (False, count < len(train)):  # with all labels, both are the same run
+            recipe = dataclasses.replace(fast, use_unlabelled=use)
+            workdir = folder / f"{count}_{'all' if use else 'alone'}"
+            scores.append(score_of(few, test, recipe, values.seed, workdir))
+        for curve, score in zip(errors.values(), scores, strict=True):
+            curve.append(score["mean_error"])
         alone, both = (curve[-1] for curve in errors.values())
-        inside = "-" if score["coverage90"] is None else f"{score['coverage90']:.0%}"
+        inside = "-" if (share := scores[-1]["coverage90"]) is None else f"{share:.0%}"
         cells = [metres(alone), metres(both), f"{both / alone:.2f}"]
         rows.append([str(count), *("-" if "nan" in cell else cell for cell in cells), inside])
     drawing.save(curves(counts, errors), folder / "few_labels")
