@@ -10,7 +10,7 @@ import pytest
 import csi_jax
 from csi_jax import InputError, recipes
 from experiments.results import __main__ as results
-from experiments.results import accuracy, charts, runs
+from experiments.results import accuracy, charts, paper, runs
 from experiments.results import surveys as sources
 from tests import surveys
 from tests.test_experiments import parsed
@@ -73,6 +73,15 @@ def test_what_is_missing_is_named(flag, cause, tmp_path):
 def test_known_spots_are_far_apart():
     line = np.c_[np.arange(9.0), np.zeros(9)]
     assert np.flatnonzero(charts.far_apart(line, 3)).tolist() == [0, 4, 8]
+
+
+@pytest.mark.slow
+def test_the_papers_table_has_each_method_on_both_splits(table, monkeypatch):
+    monkeypatch.setattr(paper, "SURVEYS", ("room",))
+    monkeypatch.setattr(paper, "METHODS", {"cmd": "cmd"})
+    random, block = table("paper")
+    assert (random["Split"], block["Split"]) == ("random", "block")
+    assert 0 < float(random["CMD"]) < float(block["CMD"]) < 4
 
 
 @pytest.mark.slow

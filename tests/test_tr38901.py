@@ -4,15 +4,23 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from experiments.tr38901 import draw, fields, sites, surveys
+import csi_jax
+from experiments.tr38901 import draw, fields, sites, surveys, write
+from tests.test_experiments import parsed
 
 
 @pytest.fixture(scope="module")
-def paths(tmp_path_factory):
+def file(tmp_path_factory):
     """One path to each of two stations, five taps late."""
     file, count = tmp_path_factory.mktemp("drop") / "paths.npz", 6100
     gain, delay = np.ones((count, 2, 1, 1), "c8"), np.full((count, 2, 1), 50e-9, "f4")
-    np.savez(file, site="factory", position=np.zeros((count, 2)), gain=gain, delay=delay)
+    position = np.random.default_rng(0).uniform(0, 60, (count, 2))
+    np.savez(file, site="factory", position=position, gain=gain, delay=delay)
+    return file
+
+
+@pytest.fixture(scope="module")
+def paths(file):
     return surveys.Paths(file)
 
 
@@ -52,3 +60,15 @@ def test_walks_stay_in_the_site_at_a_walking_pace(paths):
     assert (site.corners[0] < path).all() and (path < site.corners[1]).all()
     walks = paths.walks(np.random.default_rng(0))
     assert (walks.track.max(), walks.time.max()) == (7, 124.75)
+
+
+def test_a_written_survey_is_that_of_the_tables(file, paths, tmp_path):
+    out = tmp_path / "survey.npz"
+    with pytest.raises(csi_jax.InputError, match="has 100 points to survey, not 101"):
+        write.run(parsed(write, f"--paths={file}", f"--out={out}", "--points=101"))
+    write.run(parsed(write, f"--paths={file}", f"--out={out}", "--points=80"))
+    found, wanted = csi_jax.load_survey(out), paths.surveyed(80)
+    for name in ("csi", "position", "station"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(wanted, name))
+    with pytest.raises(csi_jax.InputError, match="exists"):
+        write.run(parsed(write, f"--paths={file}", f"--out={out}"))

@@ -12,7 +12,7 @@ from csi_jax.cli.console import as_main
 from csi_jax.errors import InputError
 from csi_jax.evaluation import text
 from csi_jax.runtime import files
-from experiments.results import accuracy, changes, charts, factory, stations, tracking
+from experiments.results import accuracy, changes, charts, factory, paper, stations, tracking
 from experiments.results.runs import Runs, Table
 
 TABLES: dict[str, Callable[[Runs], Table]] = {
@@ -22,6 +22,7 @@ TABLES: dict[str, Callable[[Runs], Table]] = {
     "tracking": tracking.table,
     "charts": charts.table,
     "factory": factory.table,
+    "paper": paper.table,
 }
 
 

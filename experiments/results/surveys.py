@@ -5,7 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 from absl import flags
 
 import csi_jax
@@ -46,11 +45,6 @@ def drop(site: str, data: Path) -> Paths:
     return Paths(file)
 
 
-def _of_drop(site: str, points: int, data: Path) -> Survey:
-    paths, rng = drop(site, data), np.random.default_rng(0)
-    return paths.survey(rng.permutation(paths.references)[:points], rng)
-
-
 def _published(name: str, inside: str, flag_file: str | None, data: Path, every: int = 1) -> Survey:
     """From a clone of its repository. Successive Wi-Fi packets are nearly alike, so few will do."""
     repository, commit = _REPOSITORIES[name]
@@ -82,7 +76,7 @@ SOURCES = {
         functools.partial(_published, "epic", "", "epic.flags", every=10),
     ),
     "room": Source("Room (simulated)", lambda _: room.points()),
-    "factory": Source("Factory (simulated)", functools.partial(_of_drop, "factory", 4000)),
-    "campus": Source("Campus (simulated)", functools.partial(_of_drop, "campus", 5000)),
+    "factory": Source("Factory (simulated)", lambda data: drop("factory", data).surveyed(4000)),
+    "campus": Source("Campus (simulated)", lambda data: drop("campus", data).surveyed(5000)),
     "munich": Source("Munich (simulated)", lambda _: csi_jax.load_survey("munich")),
 }

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from csi_jax import Survey
+from csi_jax import InputError, Survey
 from csi_jax.survey.provenance import Provenance
 from experiments.tr38901 import sites
 
@@ -65,6 +65,13 @@ class Paths:
         )
         survey.provenance = Provenance(name=self._name, credit=CREDIT)
         return survey
+
+    def surveyed(self, points: int) -> Survey:
+        """Of so many random reference points: the same ones, with the same noise, every time."""
+        if not 0 < points <= len(self.references):
+            raise InputError(f"the drop has {len(self.references)} points to survey, not {points}")
+        rng = np.random.default_rng(0)
+        return self.survey(rng.permutation(self.references)[:points], rng)
 
     def walks(self, rng: np.random.Generator) -> Survey:
         """The drop's eight walks, with their times."""
