@@ -3,13 +3,17 @@
 The rival is chosen by its test error, which favours it. Needs scikit-learn.
 """
 
+import dataclasses
 import functools
 import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import csi_jax
-from csi_jax import Survey
+from csi_jax import Survey, recipes
+from csi_jax.survey.survey import positions_of
 from experiments.results.runs import (
     TEST_FRACTION,
     Figures,
@@ -23,6 +27,7 @@ from experiments.results.runs import (
 from experiments.results.surveys import SOURCES
 
 _MOST_AMPLITUDES = 1000  # in a sample; with more, the trees take too long
+_FEWEST_POSITIONS = 10  # with fewer, choosing `probmap`'s inputs takes five more trainings
 
 
 def rivals(survey: Survey) -> dict[str, Any]:
@@ -31,6 +36,8 @@ def rivals(survey: Survey) -> dict[str, Any]:
     from sklearn.neighbors import KNeighborsRegressor
 
     found: dict[str, Any] = {"cmd": "cmd", "probmap": "probmap"}
+    if len(np.unique(positions_of(survey), axis=0)) < _FEWEST_POSITIONS:
+        found["probmap"] = dataclasses.replace(recipes.PROBMAP, calibration_fraction=0)
     if survey.csi.shape[2] > 1:
         found["cir"] = "cir"
     if math.prod(survey.csi.shape[1:]) <= _MOST_AMPLITUDES:
