@@ -132,7 +132,7 @@ def times_j(taps: Array) -> Array:
     It is held in memory, or a CPU would not vectorise the loops that read it.
     """
     parts = taps.reshape(*taps.shape[:-1], 2, taps.shape[-1] // 2)
-    return materialise(jnp.flip(parts, axis=-2) * np.float32([[-1], [1]])).reshape(taps.shape)
+    return materialise(jnp.flip(parts, axis=-2) * np.array([[-1], [1]], "f4")).reshape(taps.shape)
 
 
 def cir_shapes(antennas: int, subcarriers: int, taps: int) -> Any:
