@@ -18,6 +18,7 @@ __all__ = ["knn_estimate", "nearest"]
 _SPARE_BLOCKS = 3
 _LARGEST_BLOCK = 256
 _TILE_ROWS = 8192
+_EXPORTED_QUERIES = (1, 2)  # for one sample; IREE 3.14 cannot compile a branch for each of them
 _Found = tuple[Array, Array]  # squared distances and row numbers
 
 
@@ -179,6 +180,9 @@ class _BlockSearch:
         reach = self.reach * (1 if queries.weights is None else queries.weights.max(axis=1) ** 0.5)
         rounding = (4 + width**0.5) * jnp.finfo(jnp.float32).eps * (length + reach) ** 2
         is_inexact = length**2 - 2 * score[:, -1] - rounding <= square[:, -1]
+        if is_inexact.shape[0] in _EXPORTED_QUERIES:
+            again = functools.partial(lax.map, self._by_differences)
+            return lax.cond(is_inexact.any(), again, lambda _: (square, index), queries)
 
         def exact(own: tuple[Array, _WeightedQueries, _Found]) -> _Found:
             is_inexact, query, found = own
