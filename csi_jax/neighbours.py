@@ -18,7 +18,7 @@ __all__ = ["knn_estimate", "nearest"]
 _SPARE_BLOCKS = 3
 _LARGEST_BLOCK = 256
 _TILE_ROWS = 8192
-_EXPORTED_QUERIES = (1, 2)  # for one sample; IREE 3.14 cannot compile a branch for each of them
+_EXPORTED_QUERIES = (1, 2)
 _Found = tuple[Array, Array]  # squared distances and row numbers
 
 
@@ -132,7 +132,8 @@ class _BlockSearch:
 
     The product expands the square, which is quick but loses digits. So it only picks the blocks
     of references worth a look. Where its rounding could have hidden a neighbour in another block,
-    that query is searched again by differences alone.
+    that query is searched again by differences alone. The one or two queries of an exported sample
+    are searched again together, as IREE 3.14 cannot compile a branch or a loop over them.
     """
 
     def __init__(self, references: Array, k: int) -> None:
