@@ -4,7 +4,6 @@ The rival is chosen by its test error, which favours it. Needs scikit-learn.
 """
 
 import dataclasses
-import functools
 import math
 from pathlib import Path
 from typing import Any
@@ -55,11 +54,9 @@ def run(runs: Runs, name: str, split: str, seed: int, folder: Path) -> Figures:
 
 def table(runs: Runs) -> Table:
     rows = [["Survey", "Split", "Mean error (m)", "Over CMD's", "Over the best rival's", "Inside"]]
-    for name in runs.chosen(SOURCES):
-        for split in ("random", SOURCES[name].harder):
-            found = runs.over_seeds(f"{name}/{split}", functools.partial(run, runs, name, split))
-            ours, inside = found.pop("fast"), found.pop("fast inside")
-            best = min((errors.mean(), rival) for rival, errors in found.items())[1]
-            against = ratio(ours, found["cmd"]), f"{ratio(ours, found[best])} × {best}"
-            rows.append([SOURCES[name].title, split, spread(ours), *against, share(inside)])
+    for cells, found in runs.over_splits(SOURCES, run):
+        ours, inside = found.pop("fast"), found.pop("fast inside")
+        best = min((errors.mean(), rival) for rival, errors in found.items())[1]
+        against = ratio(ours, found["cmd"]), f"{ratio(ours, found[best])} × {best}"
+        rows.append([*cells, spread(ours), *against, share(inside)])
     return rows

@@ -1,14 +1,12 @@
 """The paper's table on the campus, shortened: 2 of its 20 epochs, and 20 of 100 for `direct`."""
 
 import dataclasses
-import functools
 from pathlib import Path
 
 import csi_jax
 from csi_jax import recipes
 from csi_jax.evaluation.text import label
 from experiments.results.runs import TEST_FRACTION, Figures, Runs, Table, spread
-from experiments.results.surveys import SOURCES
 
 SURVEYS = ("campus",)
 METHODS = {
@@ -27,8 +25,6 @@ def run(runs: Runs, name: str, split: str, seed: int, folder: Path) -> Figures:
 
 def table(runs: Runs) -> Table:
     rows = [["Survey", "Split", *map(label, METHODS)]]
-    for name in runs.chosen(SURVEYS):
-        for split in ("random", SOURCES[name].harder):
-            found = runs.over_seeds(f"{name}/{split}", functools.partial(run, runs, name, split))
-            rows.append([SOURCES[name].title, split, *(spread(found[own]) for own in METHODS)])
+    for cells, found in runs.over_splits(SURVEYS, run):
+        rows.append([*cells, *(spread(found[own]) for own in METHODS)])
     return rows

@@ -1,8 +1,9 @@
 """What the tables share: their models, and runs whose figures are kept, so that a table resumes."""
 
 import dataclasses
+import functools
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,16 @@ class Runs:
                 files.write_text(file, json.dumps(figures, indent=2))  # NaN is allowed
             found.append(json.loads(file.read_bytes()))
         return {key: np.array([own[key] for own in found], float) for key in found[0]}
+
+    def over_splits(
+        self, names: Iterable[str], run: Callable[["Runs", str, str, int, Path], Figures]
+    ) -> Iterator[tuple[list[str], dict[str, np.ndarray]]]:
+        """A row's first cells and `over_seeds`, for each survey's random and harder split."""
+        for name in self.chosen(names):
+            source = surveys.SOURCES[name]
+            for split in ("random", source.harder):
+                own = functools.partial(run, self, name, split)
+                yield [source.title, split], self.over_seeds(f"{name}/{split}", own)
 
     def survey(self, name: str) -> Survey:
         """One of `surveys.SOURCES`."""

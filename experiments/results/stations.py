@@ -1,6 +1,5 @@
 """One model of the room's three stations, against each station's own model."""
 
-import functools
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 import csi_jax
 from csi_jax import Survey
 from experiments.results.runs import Figures, Runs, Table, errors, ratio, spread
-from experiments.results.surveys import SOURCES
 
 SURVEYS = ("room",)
 
@@ -35,9 +33,7 @@ def table(runs: Runs) -> Table:
     rows = [
         ["Survey", "Split", "All (m)", "Over the best alone", "One silent, over the best other"]
     ]
-    for name in runs.chosen(SURVEYS):
-        for split in ("random", SOURCES[name].harder):
-            found = runs.over_seeds(f"{name}/{split}", functools.partial(run, runs, name, split))
-            ratios = ratio(found["all"], found["best"]), ratio(found["silent"], found["best other"])
-            rows.append([SOURCES[name].title, split, spread(found["all"]), *ratios])
+    for cells, found in runs.over_splits(SURVEYS, run):
+        ratios = ratio(found["all"], found["best"]), ratio(found["silent"], found["best other"])
+        rows.append([*cells, spread(found["all"]), *ratios])
     return rows
