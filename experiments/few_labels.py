@@ -61,11 +61,11 @@ def run(values: flags.FlagValues) -> None:
         few = copy.copy(train)
         few.position = np.where((turn < count)[:, None], train.position, np.nan)
         scores = []
-        for use in (False, count < len(train)):  # with all labels, both are the same run
+        for use in (False, True) if count < len(train) else (False,):
             recipe = dataclasses.replace(fast, use_unlabelled=use)
             workdir = folder / f"{count}_{'all' if use else 'alone'}"
             scores.append(score_of(few, test, recipe, values.seed, workdir))
-        for curve, score in zip(errors.values(), scores, strict=True):
+        for curve, score in zip(errors.values(), (scores[0], scores[-1]), strict=True):
             curve.append(score["mean_error"])
         alone, both = (curve[-1] for curve in errors.values())
         inside = "-" if (share := scores[-1]["coverage90"]) is None else f"{share:.0%}"

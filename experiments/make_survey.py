@@ -55,15 +55,21 @@ KINDS: dict[str, Callable[[], csi_jax.Survey]] = {
 
 
 def write(kind: str, out: files.PathLike) -> None:
-    """As a folder in the CTW 2020 layout; or, if it has times, as an .npz file."""
+    """One of `KINDS`."""
+    write_survey(KINDS[kind], out)
+
+
+def write_survey(make: Callable[[], csi_jax.Survey], out: files.PathLike) -> None:
+    """As a folder in the CTW 2020 layout; or, if it has times or stations, as an .npz file."""
     folder = files.local_path(out)
     if folder.exists():
         raise csi_jax.InputError(f"{folder} exists: choose another --out")
-    survey = KINDS[kind]()
-    if survey.time is not None:
+    survey = make()
+    if survey.time is not None or survey.station is not None:
         names = ("csi", "position", "time", "track", "station")
+        arrays = {name: own for name in names if (own := getattr(survey, name)) is not None}
         with files.atomic_write(folder) as draft, draft.open("wb") as stream:
-            np.savez(stream, **{name: getattr(survey, name) for name in names})
+            np.savez(stream, **arrays)
         return
     csi = np.asarray(survey.csi)[..., None]
     with files.atomic_write(folder / "file_1.hdf5") as draft, h5py.File(draft, "w") as file:

@@ -119,10 +119,13 @@ def test_the_curve_over_labels_fits_with_and_without_unlabelled_samples(
         return trained("fast")
 
     monkeypatch.setattr(csi_jax, "fit", fit)
-    few_labels.run(parsed(few_labels, f"--data={data}", f"--workdir={tmp_path}", "--labels=3,9,20"))
-    assert seen == [(count, use) for count in (3, 9, 20) for use in (False, True)]
+    given = f"--data={data}", f"--workdir={tmp_path}", "--labels=3,9,20,all"
+    few_labels.run(parsed(few_labels, *given))
+    *few, (everything, is_used) = seen
+    assert (few, is_used) == ([(n, use) for n in (3, 9, 20) for use in (False, True)], False)
     rows = [row.split() for row in capsys.readouterr().out.splitlines()]
-    assert [row[0] for row in rows] == ["labels", "3", "9", "20"]
+    assert [row[0] for row in rows] == ["labels", "3", "9", "20", str(everything)]
+    assert rows[-1][1:3] == rows[-1][3:5]
     assert rows[1][1:] == ["-"] * 4
     assert (tmp_path / "few_labels.png").exists()
 

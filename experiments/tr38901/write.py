@@ -3,12 +3,11 @@
 python -m experiments.tr38901.write --paths=data/factory_paths.npz --points=3600 --out=factory.npz
 """
 
-import numpy as np
 from absl import app, flags
 
 from csi_jax.cli.console import as_main
-from csi_jax.errors import InputError
 from csi_jax.runtime import files
+from experiments.make_survey import write_survey
 from experiments.tr38901.surveys import Paths
 
 
@@ -19,11 +18,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-    if (out := files.local_path(values.out)).exists():
-        raise InputError(f"{out} exists: choose another --out")
-    survey = Paths(files.local_path(values.paths)).surveyed(values.points)
-    with files.atomic_write(out) as draft, draft.open("wb") as stream:
-        np.savez(stream, **{name: getattr(survey, name) for name in ("csi", "position", "station")})
+    write_survey(lambda: Paths(files.local_path(values.paths)).surveyed(values.points), values.out)
 
 
 if __name__ == "__main__":
