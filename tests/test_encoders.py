@@ -62,6 +62,7 @@ def test_training_pass_matches_float64():
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-4), ("bfloat16", 0.15)])
+@pytest.mark.slow
 def test_the_cpu_pass_is_the_same_mathematics(dtype, tolerance, monkeypatch):
     monkeypatch.setattr(cpu, "_CONV_PIXELS", 64)  # several chunks
     rows, mask = np.random.default_rng(1).integers(0, 20, 45), jnp.arange(45) % 7 > 0

@@ -30,6 +30,7 @@ def model(trained, tmp_path):
     return f"--model={tmp_path / 'model'}"
 
 
+@pytest.mark.slow
 def test_train_writes_the_whole_work_directory(cli, data, trained, parts, tmp_path):
     (tmp_path / "flags").write_text("\n".join(FAST))
     run = tmp_path / "run"

@@ -60,6 +60,7 @@ def report(request, trained, tmp_path_factory):
     return folder / "report.html"
 
 
+@pytest.mark.slow
 def test_a_report_is_small_has_its_figures_and_keeps_a_name_as_text(report):
     assert report.stat().st_size < 5e6
     assert "<b>" not in report.read_text()
@@ -78,6 +79,7 @@ def test_maps_have_equal_axes_and_short_numbers(trained):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
+@pytest.mark.slow
 def test_in_a_browser_at_desktop_and_phone_widths(report):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)

@@ -91,6 +91,7 @@ def test_stored_models_with_a_correction_pseudo_labels_or_a_chart_still_open(fol
 
 
 @pytest.mark.parametrize("name", own_code.REGRESSORS)
+@pytest.mark.slow
 def test_stored_models_that_regress_positions_still_open(name):
     recipe = own_code.REGRESSORS[name] if name.startswith("custom") else None
     with np.load(FIXTURES / "format5" / "expected.npz") as expected:

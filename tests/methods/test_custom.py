@@ -76,6 +76,7 @@ def test_only_a_users_encoder_of_the_right_size_regresses(parts):
         dataclasses.replace(surveys.FAST, readout="direct")
 
 
+@pytest.mark.slow
 def test_state_follows_training_and_rests_in_locating(model, parts):
     weights = surveys.fitted(model).model.weights
     assert weights["own.calls"] == 40 * 3
@@ -83,6 +84,7 @@ def test_state_follows_training_and_rests_in_locating(model, parts):
     np.testing.assert_allclose(model.embed(parts[1][:1]), model.embed(parts[1])[:1], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_loading_takes_the_same_recipe_again(model, parts, tmp_path, cli, data):
     model.save(tmp_path / "model")
     model.save(tmp_path / "model")
@@ -109,6 +111,7 @@ def test_loading_takes_the_same_recipe_again(model, parts, tmp_path, cli, data):
     assert "your own code" in cli("predict", f"--model={tmp_path}", f"--data={data}", "--out=-").err
 
 
+@pytest.mark.slow
 def test_a_run_resumes_exactly_but_not_with_other_code(model, parts, tmp_path, monkeypatch):
     advance = loop.advance
 
@@ -148,6 +151,7 @@ def test_a_redefined_helper_trains_the_next_model_and_leaves_the_last(parts, tmp
         Positioner.load(tmp_path / "first", recipe=recipe)
 
 
+@pytest.mark.slow
 def test_an_export_needs_no_code(model, parts, tmp_path):
     model.export(tmp_path / "model.jax")
     exported = jax.export.deserialize(bytearray((tmp_path / "model.jax").read_bytes()))

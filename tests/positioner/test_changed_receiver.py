@@ -13,6 +13,8 @@ from csi_jax.training.impairments import with_noise
 from tests import surveys
 from tests.surveys import STATION, changed, noise_like
 
+pytestmark = pytest.mark.slow
+
 TEST = surveys.room(200, seed=1)
 CSI, NOISE = TEST.csi, noise_like(TEST.csi)
 ANTENNA, TONE = np.arange(9)[:, None], np.arange(64)
@@ -124,7 +126,6 @@ def test_what_is_unlike_the_survey_is_flagged_in_one_warning(room_model, name, c
     assert found.radius90.max() <= np.hypot(12, 9)
 
 
-@pytest.mark.slow
 def test_a_samples_answer_does_not_depend_on_the_others(room_model):
     mixed = np.concatenate([CSI[:5], NOISE[:5], *(csi[:1] for csi in IMPAIRED.values())])
     together = room_model.locate(mixed)
@@ -149,7 +150,6 @@ REWIRED = {
 
 
 @pytest.mark.parametrize("finding", REWIRED)
-@pytest.mark.slow
 def test_adapt_undoes_a_change_from_twenty_samples_and_says_which(room_model, finding, caplog):
     change, checks = REWIRED[finding], surveys.room(20, seed=2)
     before = room_model.locate(CSI).position
@@ -163,7 +163,6 @@ def test_adapt_undoes_a_change_from_twenty_samples_and_says_which(room_model, fi
     np.testing.assert_array_equal(room_model.locate(CSI).position, before)
 
 
-@pytest.mark.slow
 def test_adapt_takes_unlabelled_samples_from_all_over_but_not_from_a_corner(room_model):
     spread = surveys.room(400, seed=2)
     adapted = room_model.adapt(Survey(spread.csi * PHASES))
@@ -184,13 +183,11 @@ def test_adapt_takes_unlabelled_samples_from_all_over_but_not_from_a_corner(room
         (Survey(CSI[:20, :8], TEST.position[:20]), "was trained on"),
     ],
 )
-@pytest.mark.slow
 def test_adapt_refuses_what_cannot_determine_the_change(room_model, survey, cause):
     with pytest.raises(InputError, match=cause):
         room_model.adapt(survey)
 
 
-@pytest.mark.slow
 def test_with_more_samples_adapt_fine_tunes_what_no_correction_undoes(room_model, caplog):
     crosstalk = np.eye(9) + 0.6 * np.roll(np.eye(9), 1, axis=1) * (STATION[:, None] == STATION)
     more = surveys.room(240, seed=2)
@@ -202,7 +199,6 @@ def test_with_more_samples_adapt_fine_tunes_what_no_correction_undoes(room_model
     assert min(inside, familiar) > 0.8
 
 
-@pytest.mark.slow
 def test_an_adapted_model_is_saved_and_exported_whole(room_model, tmp_path):
     checks = surveys.room(20, seed=2)
     adapted = room_model.adapt(changed(checks, np.roll(checks.csi.conj() * PHASES, 3, axis=1)))
@@ -247,7 +243,6 @@ def test_stress_gives_a_table_and_a_report(room_model, cli, tmp_path):
     assert "<b>" not in page
 
 
-@pytest.mark.slow
 def test_stations_that_are_unequal_and_often_silent_in_the_survey(caplog):
     def intermittent(survey):
         heard = np.random.default_rng(3).random((len(survey), 3)) > 0.2
@@ -262,7 +257,6 @@ def test_stations_that_are_unequal_and_often_silent_in_the_survey(caplog):
     assert model.embed(test).shape == (len(test), 32)
 
 
-@pytest.mark.slow
 def test_gain_is_used_where_it_is_all_there_is():
     def corridor(count, seed):
         rng = np.random.default_rng(seed)
@@ -279,7 +273,6 @@ def test_gain_is_used_where_it_is_all_there_is():
     assert surveys.errors(csi_jax.fit(train, without), test).mean() > 4
 
 
-@pytest.mark.slow
 def test_fixed_bins_are_named_and_change_nothing(caplog):
     junk = np.isin(TONE, [0, *range(28, 36)])
     caplog.set_level("INFO", "csi_jax")

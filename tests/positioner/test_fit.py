@@ -60,6 +60,7 @@ def test_models_learn(name, trained, parts):
 
 
 @pytest.mark.parametrize("name", ["fast", "paper"])
+@pytest.mark.slow
 def test_unusable_samples_are_counted_and_left_out(name, caplog):
     survey = surveys.field(182)
     survey.csi[1], survey.csi[2, 0], survey.position[3] = 0, np.nan, np.nan

@@ -80,6 +80,7 @@ def test_any_number_of_samples_takes_three_programs_and_gives_the_same_answers(t
     assert jit(locate)._cache_size() - before == 3  # noqa: SLF001
 
 
+@pytest.mark.slow
 def test_a_model_is_a_pytree_whose_fitted_numbers_share_one_trace(trained, parts):
     fitted, traces = surveys.fitted(trained("fast")), []
 

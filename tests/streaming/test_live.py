@@ -28,6 +28,8 @@ from tests.formats.capture_writers import A, B
 from tests.streaming import radio
 from tests.streaming.radio import assert_tracked, take
 
+pytestmark = pytest.mark.slow
+
 LINES = radio.walk()
 
 
@@ -130,7 +132,6 @@ def test_a_serial_port_that_is_unplugged_and_silent(board_model, tmp_path, caplo
     ]
 
 
-@pytest.mark.slow
 def test_nexmons_datagrams_are_followed_and_recorded(tmp_path, monkeypatch):
     def frames(position):
         return [tools.nexmon(h, at, rssi=-50) for at, h in enumerate(radio.heard(position))]
@@ -172,7 +173,6 @@ def test_datagrams_are_dropped_oldest_first_and_a_pipe_waits():
     assert read == [b"%d" % n for n in range(6)]
 
 
-@pytest.mark.slow
 def test_npy_records_with_times_and_devices(noisy_model, tmp_path):
     walk, stream = surveys.walk(20, 3), io.BytesIO()
     kind = np.dtype([("csi", "c8", (8, 16)), ("time", "f8"), ("device", "U9")])
@@ -185,7 +185,6 @@ def test_npy_records_with_times_and_devices(noisy_model, tmp_path):
     assert_tracked(fixes, noisy_model, csi_jax.load_survey(tmp_path))
 
 
-@pytest.mark.slow
 def test_plain_npy_records_have_the_time_of_arrival_and_are_never_unpickled(noisy_model, tmp_path):
     csi, stream = surveys.walk(6, 3).csi, io.BytesIO()
     for record in (csi[0], np.asfortranarray(csi[1]), np.array([[{}]]), csi[2:5], 0 * csi[5]):
@@ -204,7 +203,6 @@ def test_a_survey_is_replayed_in_order_of_time(noisy_model, tmp_path):
     assert_tracked(list(csi_jax.live(noisy_model, file)), noisy_model, walk)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("boots", [(5, 5), (5, 900)])
 def test_several_sources_are_the_models_stations(tmp_path, boots):
     (tmp_path / "survey").mkdir()
@@ -263,7 +261,6 @@ def test_a_wrong_source_is_refused_at_once(board_model, source, text):
         csi_jax.live(board_model, source)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["input", "output", "signal"])
 def test_the_command_writes_json_and_ends_cleanly(board_model, tmp_path, ending):
     board_model.save(tmp_path / "model")
