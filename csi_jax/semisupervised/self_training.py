@@ -129,5 +129,6 @@ def _is_better(errors: np.ndarray, before: np.ndarray, offsets: np.ndarray, coun
     if is_better := is_clearly_less(errors[held], before[held], offsets[held]):
         _log.info(f"With %d unlabelled samples {text}.", count, *figures)
     else:
-        _log.warning(f"The unlabelled samples are left out, as with them {text}.", *figures)
+        verdict = "The unlabelled samples are left out, as they gain less than a standard error"
+        _log.warning(f"{verdict}: with them {text}.", *figures)
     return is_better

@@ -81,7 +81,7 @@ def test_pseudo_labels_that_do_harm_are_given_up(caplog, monkeypatch):
     assert (
         surveys.fitted(csi_jax.fit(Survey(BOTH.csi, BOTH.position), RECIPE)).pseudo_labelled is None
     )
-    assert "The unlabelled samples are left out, as with them the mean error" in caplog.text
+    assert "left out, as they gain less than a standard error: with them the mean" in caplog.text
 
 
 @pytest.mark.slow
