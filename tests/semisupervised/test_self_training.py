@@ -56,12 +56,11 @@ def test_every_stage_resumes_and_other_times_are_refused(workdir, tmp_path, capl
 
 
 @pytest.mark.slow
-def test_similarity_alone_helps_too(monkeypatch):
-    """Sixty labels barely show the gain as significant, so rounding would decide that test."""
-    monkeypatch.setattr(self_training, "is_clearly_less", lambda a, b, _: a.mean() < b.mean())
-    both = surveys.few_labels(60, walks=7)
-    errors = surveys.errors(csi_jax.fit(Survey(both.csi, both.position), RECIPE), TEST)
-    assert errors.mean() < 0.75 * surveys.errors(csi_jax.fit(both[:60], RECIPE), TEST).mean()
+def test_similarity_alone_helps_too():
+    whole, test = (surveys.ringed(surveys.field(n, seed=seed)) for n, seed in ((1110, 0), (300, 1)))
+    position = np.where(np.arange(len(whole))[:, None] < 60, whole.position, np.nan)
+    errors = surveys.errors(csi_jax.fit(Survey(whole.csi, position), RECIPE), test)
+    assert errors.mean() < 0.75 * surveys.errors(csi_jax.fit(whole[:60], RECIPE), test).mean()
 
 
 @pytest.mark.slow
