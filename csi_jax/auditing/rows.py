@@ -10,17 +10,18 @@ from csi_jax.auditing.matching import Channels
 from csi_jax.survey.survey import Survey
 
 _REFERENCES, _FEWEST_POSITIONS, _MATCHES, _AROUND = 4096, 16, 5, 8
-_GAP, _UNLIKE, _PLAINLY_UNLIKE = 4.0, 1.5, 3.0
+_GAP, _UNLIKE, _PLAINLY_UNLIKE = 4.0, 1.5, 4.0
 # At the edge of a shadow, right labels pass those tests too: up to this share of the positions.
-_NATURAL, _SIGNIFICANCE = 0.002, 0.1
+_NATURAL, _SIGNIFICANCE = 0.002, 0.03
 
 
 def findings(survey: Survey, channels: Channels) -> Iterator[Finding]:
     """Samples whose channel is like those of another place, and unlike those round their label.
 
-    The labels of the five nearest channels must all be four times as far away as is the 90th
-    percentile of that distance. The channels of the eight nearest labels must all be 1.5 times as
-    unlike as is the 90th percentile, and as those five are; or 3 times, if such samples are rare.
+    The distance to the nearest channel must be within its 95th percentile. The labels of the five
+    nearest channels must all be four times as far away as is the 90th percentile of that distance.
+    The channels of the eight nearest labels must all be 1.5 times as unlike as is the 90th
+    percentile, and as those five are; or 4 times, if such samples are rare.
     """
     everything, references = np.arange(len(channels.rows)), channels.some(_REFERENCES)
     references = references[np.unique(channels.spot[references], return_index=True)[1]]
@@ -32,7 +33,8 @@ def findings(survey: Survey, channels: Channels) -> Iterator[Finding]:
     distances = channels.distances(everything, references[around])
     distances[channels.spot[references[around]] == channels.spot[:, None]] = np.inf
     gap, unlike = found.gap.min(axis=1), distances.min(axis=1)
-    is_far = gap > _GAP * np.maximum(np.nanquantile(gap, 0.9), reach[:, -1] / 2)
+    is_matched = found.distance[:, 0] <= np.nanquantile(found.distance[:, 0], 0.95)
+    is_far = is_matched & (gap > _GAP * np.maximum(np.nanquantile(gap, 0.9), reach[:, -1] / 2))
     usual = np.maximum(np.quantile(unlike, 0.9), found.distance[:, -1])
 
     def most_at_their_position(mask: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import pytest
 
 import csi_jax
 from csi_jax import Survey
+from csi_jax.formats.datasets import munich
 from tests import surveys
 
 ROOM, UTM = surveys.room(400), np.array([691_000.0, 5_335_000.0])
@@ -226,6 +227,15 @@ def test_a_clean_survey_has_no_finding(name):
     found = csi_jax.audit(CLEAN[name]())
     assert str(found) == "No fault was found in the labels."
     assert not found.suspect.any()
+
+
+@pytest.mark.slow
+def test_right_labels_at_the_edges_of_shadows_are_not_named(tmp_path):
+    munich.write(tmp_path / "city", samples=2400, subcarriers=66)
+    on_disk = csi_jax.load_survey(tmp_path / "city")
+    city = Survey(np.asarray(on_disk.csi), on_disk.position)
+    for seed in range(10):
+        assert csi_jax.audit(city.split(0.15, seed)[0]).findings == []
 
 
 @surveys.needs_shared
