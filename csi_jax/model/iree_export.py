@@ -1,7 +1,10 @@
 """A model as machine code for IREE's runtime, which needs only NumPy beside it."""
 
+import functools
 import math
 import re
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,11 +40,9 @@ def export(fitted: Fitted, target: str) -> bytes:
         return *place, found["radius90"], found["familiar"].astype(jnp.int32)
 
     part = jax.ShapeDtypeStruct((layout.antennas, layout.subcarriers), jnp.float32)
-    text = jax.jit(main).trace(part, part).lower(lowering_platforms=("cpu",)).as_text()
+    text = _without_fft(_stablehlo(main, part, part))
     try:
-        return iree.compiler.compile_str(
-            _without_fft(text), input_type="stablehlo", extra_args=options
-        )
+        return iree.compiler.compile_str(text, input_type="stablehlo", extra_args=options)
     except iree.compiler.CompilerToolError as error:
         cause = next((line for line in str(error).splitlines() if "error:" in line), str(error))
         raise InputError(
@@ -64,6 +65,14 @@ def _options(target: str) -> list[str]:
     ]
 
 
+def _stablehlo(function: Callable[..., Any], *given: jax.ShapeDtypeStruct) -> str:
+    """A module without source locations. It holds its constants, which `lower` makes arguments."""
+    from iree.compiler import ir
+
+    exported = jax.export.export(jax.jit(function), platforms=("cpu",))(*given)
+    return str(ir.Module.parse(exported.mlir_module(), ir.Context()))
+
+
 def _without_fft(text: str) -> str:
     """IREE 3.14 has no complex FFT, so each becomes a call of `_dft`."""
     functions: list[str] = []
@@ -71,7 +80,7 @@ def _without_fft(text: str) -> str:
     def call(match: re.Match[str]) -> str:
         value, kind, sizes = match.groups()
         given = jax.ShapeDtypeStruct(tuple(map(int, sizes.split("x"))), jnp.complex64)
-        module = jax.jit(_dft, static_argnums=1).lower(given, kind == "IFFT").as_text()
+        module = _stablehlo(functools.partial(_dft, is_inverse=kind == "IFFT"), given)
         name = f"@dft{len(functions)}"
         functions.append(
             module[module.index("func.func") : module.rindex("}")].replace(

@@ -3,6 +3,7 @@
 import dataclasses
 import re
 
+import jax
 import numpy as np
 import pytest
 
@@ -54,6 +55,13 @@ def test_the_dft_that_stands_in_for_the_fft(count):
     x = surveys.noise_like(np.ones((2, 3, count), np.complex64)).astype(np.complex64)
     np.testing.assert_allclose(iree_export._dft(x, False), np.fft.fft(x), atol=1e-4)  # noqa: SLF001
     np.testing.assert_allclose(iree_export._dft(x, True), np.fft.ifft(x), atol=1e-5)  # noqa: SLF001
+
+
+def test_a_long_dft_holds_its_own_constants():
+    given = jax.ShapeDtypeStruct((2, 924), np.complex64)
+    text = iree_export._without_fft(iree_export._stablehlo(jax.numpy.fft.fft, given))  # noqa: SLF001
+    assert re.search(r"private @dft0\(%arg0: [^,]*\) ->", text)
+    assert "stablehlo.fft" not in text
 
 
 @pytest.mark.parametrize(
