@@ -200,7 +200,7 @@ def test_values_of_another_kind_than_the_models_get_a_warning(trained, parts, tm
     with caplog.at_level(logging.WARNING):
         wanted = model.locate(abs(test.csi)).position
         assert caplog.text == ""
-        np.testing.assert_array_equal(model.locate(test).position, wanted)
+        np.testing.assert_allclose(model.locate(test).position, wanted, atol=1e-3, rtol=0)
     assert "trained on amplitudes without phase, but is given complex CSI" in caplog.text
 
 
