@@ -102,7 +102,10 @@ class Diagnosis:
             yield "the gain or the timing differs from the survey's, and is ignored."
 
     def _cause(self) -> str:
-        """Each likely change is undone in turn, to see whether the samples become familiar."""
+        """Each likely change is undone in turn, until the rest could be false alarms.
+
+        A majority is not enough: near the threshold, a wrong correction also turns many familiar.
+        """
         csi, plain = np.array(self._kept), Correction.none(self._layout.antennas)
         located, detector = self._locator.run(csi), self._fitted.model.detector
         scores = np.zeros(len(ood.FEATURES))
@@ -114,7 +117,8 @@ class Diagnosis:
         if is_raised or (detector is not None and decorrelation > detector.noise_limit):
             return "They look like noise: check the receiver, and --axes."
         for cause, correction in self._corrections(csi, plain):
-            if self._locator.run(csi, correction).familiar.mean() > 0.5:
+            left = int((~self._locator.run(csi, correction).familiar).sum())
+            if left < len(csi) / 2 and not is_clearly_unfamiliar(left, len(csi)):
                 return f"It seems that {cause}: run adapt."
         if score["rss"] > _SIGNIFICANT:
             return "It seems that the gain has changed: run adapt."
@@ -149,4 +153,4 @@ class Diagnosis:
             for part in (solved.gain, solved.phase)
         )
         yield "the antennas' gains have changed", plain._replace(gain=gain)
-        yield "the phases have changed", plain._replace(gain=gain, phase=phase)
+        yield "the gains or the phases have changed", plain._replace(gain=gain, phase=phase)

@@ -109,7 +109,7 @@ UNLIKE = {
     "another room": (surveys.room(200, seed=1, size=(20, 5)).csi, "run adapt"),
     "I and Q swapped": (1j * CSI.conj(), "I and Q are swapped: run adapt"),
     "two antennas swapped": (CSI[:, [0, 1, 2, 3, 4, 5, 8, 7, 6]], "run adapt"),
-    "a restart": (CSI * PHASES, "the phases have changed: run adapt"),
+    "a restart": (CSI * PHASES, "the gains or the phases have changed: run adapt"),
 }
 
 
@@ -124,6 +124,14 @@ def test_what_is_unlike_the_survey_is_flagged_in_one_warning(room_model, name, c
     assert np.isfinite(found.position).all()
     assert (found.radius90[~found.familiar] > 4).all()
     assert found.radius90.max() <= np.hypot(12, 9)
+
+
+def test_a_change_is_not_named_if_undoing_it_leaves_many_unfamiliar(room_model, caplog):
+    swapped, elsewhere = UNLIKE["I and Q swapped"][0], UNLIKE["another room"][0]
+    room_model.locate(np.r_[swapped[:42], elsewhere[:22]])
+    (warning,) = caplog.messages
+    assert warning.startswith("64 of 64 samples are unfamiliar")
+    assert "I and Q" not in warning
 
 
 def test_a_samples_answer_does_not_depend_on_the_others(room_model):
