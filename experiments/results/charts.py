@@ -1,7 +1,7 @@
 """Channel charts from walks alone, and models from the same walks with eight known positions.
 
-The test samples are whole walks that were held out. A chart is put in metres by an affine fit on
-the training walks.
+Each seed holds out another fifth of the walks for the test. A chart is put in metres by an affine
+fit on the training walks.
 """
 
 import copy
@@ -22,7 +22,7 @@ from experiments.tr38901 import sites
 
 SURVEYS = ("techtile", "room", "factory", "campus")
 LABELS = 8
-_WALKS, _STEP_SECONDS, _HELD_OUT = 14, 1.0, 0.2
+_WALKS, _STEP_SECONDS, _FOLDS = 14, 1.0, 5
 
 
 def walks(runs: Runs, name: str, seed: int) -> Survey:
@@ -47,11 +47,16 @@ def far_apart(position: np.ndarray, count: int) -> np.ndarray:
     return np.isin(np.arange(len(position)), rows)
 
 
+def held_out(track: np.ndarray, fold: int) -> np.ndarray:
+    """A mask of whole walks. Each fold has others, which a draw from few walks would not."""
+    tracks = np.unique(track)
+    return np.isin(track, tracks[fold % _FOLDS :: _FOLDS])
+
+
 def run(runs: Runs, name: str, seed: int, folder: Path) -> Figures:
     survey = walks(runs, name, seed)
     assert survey.track is not None
-    tracks = np.random.default_rng(seed).permutation(np.unique(survey.track))
-    is_test = np.isin(survey.track, tracks[: round(_HELD_OUT * len(tracks))])
+    is_test = held_out(survey.track, fold=seed)
     train, test = survey[~is_test], survey[is_test]
     truth, chart = positions_of(train), csi_jax.chart(train, seed=seed, workdir=folder / "chart")
     own, new = (chart.locate(part).position for part in (train, test))
