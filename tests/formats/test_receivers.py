@@ -10,6 +10,7 @@ from csi_jax import InputError, load_survey
 from csi_jax.cli.main import main
 from csi_jax.formats.load import load
 from csi_jax.formats.part import Hints
+from csi_jax.formats.receivers import matching
 from tests.formats import capture_writers as tools
 from tests.formats.capture_writers import LEGACY, A, assert_alike, integers
 
@@ -55,6 +56,14 @@ def test_a_walk_is_joined_by_time_or_by_packet_number(tmp_path, clock, caplog):
         write(tmp_path / f"walk_{name}.csv", at, **clock(at))
     assert_joined(load_survey(tmp_path, receivers="files"))
     assert caplog.text == ""
+
+
+@pytest.mark.parametrize("count", [3, 6, 16])
+def test_a_few_packets_are_joined_by_their_numbers(count):
+    logs = [matching.Log(boot + SECONDS[:count], 40.0 + np.arange(count)) for boot in (0, 700)]
+    found = matching.moments(logs, at_one_spot=False)
+    assert found.by == {"packet number"}
+    assert found.rows.tolist() == [[row, row] for row in range(count)]
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from csi_jax.formats import clocks
 SAME_MOMENT = 0.6  # of the usual time between packets
 _APART = 1e10  # seconds that stand for the distance between two numbers
 _SAME_PACKET = 0.5  # seconds, by which a packet's times may differ beyond the clocks' offset
+_WINDOW = 15  # packets, whose median gives the clocks' offset
 _LONG_STEP = 1.5  # times the usual one: a packet was lost, or came late
 _IN_STEP = 1.0  # seconds, within which the starts or the ends of boards' own clocks agree
 _FEWEST_LOST = 0.05  # of the numbers; a receiver's own count skips only garbled lines
@@ -73,8 +74,7 @@ def _by_number(known: Log, log: Log) -> tuple[np.ndarray, np.ndarray] | None:
     offset = known.time[partner[rows]] - log.time[rows]
     if len(rows) < 3:
         return None
-    usual = scipy.ndimage.median_filter(offset, 15, mode="mirror")
-    is_same = abs(offset - usual) <= _SAME_PACKET
+    is_same = abs(offset - _running_median(offset)) <= _SAME_PACKET
     rows, offset = rows[is_same], offset[is_same]
     if 2 * len(rows) < min(len(known.time), len(log.time)):
         return None
@@ -85,6 +85,12 @@ def _by_number(known: Log, log: Log) -> tuple[np.ndarray, np.ndarray] | None:
     found[rows] = partner[rows]
     offset = known.time[found[rows]] - log.time[rows]
     return log.time + np.interp(np.arange(len(found)), rows, offset), found
+
+
+def _running_median(values: np.ndarray) -> np.ndarray:
+    """SciPy's `median_filter` corrupts memory in 1.15.0, and is wrong on short arrays in 1.16."""
+    padded = np.pad(values, _WINDOW // 2, mode="reflect")
+    return np.median(np.lib.stride_tricks.sliding_window_view(padded, _WINDOW), axis=1)
 
 
 def _counts(number: np.ndarray) -> bool:
