@@ -86,7 +86,7 @@ class FittedEstimator(NamedTuple):
         position = np.full((len(test), len(self.origin)), np.nan)
         if usable.any():
             with _naming("its predict fails"):
-                found = np.column_stack([np.float64(part.predict(x)) for part in self.parts])
+                found = np.column_stack([part.predict(x) for part in self.parts]).astype(float)
             if found.shape != position[usable].shape or not np.isfinite(found).all():
                 raise InputError(f"its predict must give finite {position[usable].shape} positions")
             position[usable] = self.origin + found

@@ -59,7 +59,7 @@ class Validation:
             ShardedMap(_estimate, readout, index, own)(queries, _ROWS)
             for index, own, queries in itertools.zip_longest(self.indexes, profiles, given)
         ]
-        position, *features = jax.tree.map(np.float64, concatenate(parts))
+        position, *features = jax.tree.map(lambda x: x.astype(float), concatenate(parts))
         return Outcome(errors(position, self.truth), position, *features)
 
     def errors(self, readout: Readout, kernels: Sequence[Kernel]) -> np.ndarray:
