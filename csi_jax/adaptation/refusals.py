@@ -16,7 +16,6 @@ from csi_jax.survey import splits
 
 TUNING_POSITIONS = 40
 REMEDY = "give about 20 labelled samples from all over the site, or train again"
-_COVERED = 0.75  # of the survey's areas must hold unlabelled samples
 _USEFUL = 0.5  # of the error of guessing the centre
 _FRAME_GAIN, _FRAME_FIT = 2.0, 0.5
 _LEFT_OUT = 256
@@ -93,7 +92,7 @@ def require_determined(fitted: Fitted, references: Index, halves: Located, whole
     """For unlabelled samples. From one part of the site, a ramp of phases is another direction."""
     covered = alignment.coverage(references, whole.position)
     gaps = np.linalg.norm(halves.position - whole.position, axis=1)
-    if covered < _COVERED:
+    if covered < alignment.COVERED:
         cause = f"they cover only {covered:.0%} of the surveyed area"
     elif (gaps > usual_radius(fitted, whole.radius)).mean() > 0.5:
         cause = "their two halves give different corrections"

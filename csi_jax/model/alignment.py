@@ -14,6 +14,7 @@ from csi_jax.model.index import Index
 from csi_jax.model.statistics import ChannelStatistics, as_complex
 from csi_jax.survey import splits
 
+COVERED = 0.75  # the least `coverage` at which unlabelled samples determine a change
 _CANDIDATES = 12  # surveyed points that a sample is compared with
 _SHARPNESS = 8  # the power of a candidate's similarity that is its weight
 _ROUNDS, _ROUNDS_UNLABELLED = 4, 10

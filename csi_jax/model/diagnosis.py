@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from csi_jax.model import alignment, ood
+from csi_jax.model.index import Index
 from csi_jax.model.model import Correction, Faults, Located
 from csi_jax.model.search import DROPPED, RELATIVE
 from csi_jax.runtime import hosts
@@ -102,11 +103,7 @@ class Diagnosis:
             yield "the gain or the timing differs from the survey's, and is ignored."
 
     def _cause(self) -> str:
-        """Each likely change is undone in turn, until the rest could be false alarms.
-
-        A majority is not enough: near the threshold, a wrong correction also turns many familiar.
-        """
-        csi, plain = np.array(self._kept), Correction.none(self._layout.antennas)
+        csi = np.array(self._kept)
         located, detector = self._locator.run(csi), self._fitted.model.detector
         scores = np.zeros(len(ood.FEATURES))
         if detector is not None:
@@ -116,10 +113,8 @@ class Diagnosis:
         is_raised = score["decorrelation"] > _RAISED and decorrelation > _NOISE
         if is_raised or (detector is not None and decorrelation > detector.noise_limit):
             return "They look like noise: check the receiver, and --axes."
-        for cause, correction in self._corrections(csi, plain):
-            left = int((~self._locator.run(csi, correction).familiar).sum())
-            if left < len(csi) / 2 and not is_clearly_unfamiliar(left, len(csi)):
-                return f"It seems that {cause}: run adapt."
+        if change := self._change(csi):
+            return change
         if score["rss"] > _SIGNIFICANT:
             return "It seems that the gain has changed: run adapt."
         if score["disagreement"] > _RAISED:
@@ -137,13 +132,42 @@ class Diagnosis:
             )
         return f"If {otherwise}"
 
-    def _corrections(self, csi: np.ndarray, plain: Correction) -> Iterator[tuple[str, Correction]]:
-        if self._fitted.model.correction is not None:
-            yield "the receiver is as it was in the survey again", plain
-        yield "I and Q are swapped", plain._replace(mirrored=plain.mirrored + 1)
+    def _change(self, csi: np.ndarray) -> str | None:
+        """Each likely change of the receiver is undone in turn.
+
+        Gains and phases that are solved for on a part of the site can turn one place into another.
+        """
+        plain = Correction.none(self._layout.antennas)
+        if self._fitted.model.correction is not None and self._undone(csi, plain):
+            return "It seems that the receiver is as it was in the survey again: run adapt."
+        if self._undone(csi, plain._replace(mirrored=plain.mirrored + 1)):
+            return "It seems that I and Q are swapped: run adapt."
         references = self._fitted.references() if len(csi) >= _FEWEST_TO_SOLVE else None
         if references is None:
-            return
+            return None
+        for cause, correction in self._solved(csi, plain, references):
+            if not (located := self._undone(csi, correction)):
+                continue
+            if alignment.coverage(references, located.position) >= alignment.COVERED:
+                return f"It seems that {cause}: run adapt."
+            return (
+                f"It may be that {cause}, or that the device has left the surveyed area. If it has"
+                " not, run adapt with some labelled samples."
+            )
+        return None
+
+    def _undone(self, csi: np.ndarray, correction: Correction) -> Located | None:
+        """The corrected samples, if those that stay unfamiliar could be false alarms.
+
+        A majority is not enough: near the threshold, a wrong correction also turns many familiar.
+        """
+        located = self._locator.run(csi, correction)
+        left = int((~located.familiar).sum())
+        return None if left >= len(csi) / 2 or is_clearly_unfamiliar(left, len(csi)) else located
+
+    def _solved(
+        self, csi: np.ndarray, plain: Correction, references: Index
+    ) -> Iterator[tuple[str, Correction]]:
         unknown = np.full((len(csi), 2), np.nan)
         solved = alignment.solve(
             references, self._locator.encode(csi, plain)[0].statistics, unknown

@@ -134,6 +134,16 @@ def test_a_change_is_not_named_if_undoing_it_leaves_many_unfamiliar(room_model, 
     assert "I and Q" not in warning
 
 
+@pytest.mark.parametrize("change", [PHASES, GAINS**2], ids=["phases", "gains"])
+def test_a_change_solved_for_on_a_part_of_the_site_is_only_one_possible_cause(
+    room_model, change, caplog
+):
+    room_model.locate(CSI[TEST.position[:, 0] < 6] * change)
+    (warning,) = (text for text in caplog.messages if "unfamiliar" in text)
+    assert "have changed, or that the device has left the surveyed area" in warning
+    assert warning.endswith("run adapt with some labelled samples.")
+
+
 def test_a_samples_answer_does_not_depend_on_the_others(room_model):
     mixed = np.concatenate([CSI[:5], NOISE[:5], *(csi[:1] for csi in IMPAIRED.values())])
     together = room_model.locate(mixed)
