@@ -75,12 +75,6 @@ def test_known_spots_are_far_apart():
     assert np.flatnonzero(charts.far_apart(line, 3)).tolist() == [0, 4, 8]
 
 
-def test_each_seed_holds_out_other_whole_walks():
-    track = np.arange(6).repeat(4)
-    tested = [track[charts.held_out(track, fold)].tolist() for fold in range(3)]
-    assert tested == [[0] * 4 + [5] * 4, [1] * 4, [2] * 4]
-
-
 @pytest.mark.slow
 def test_the_papers_table_has_each_method_on_both_splits(table, monkeypatch):
     monkeypatch.setattr(paper, "SURVEYS", ("room",))

@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 import csi_jax
 from csi_jax import Survey, metrics
 from csi_jax.formats.datasets import room
+from csi_jax.survey import splits
 from csi_jax.survey.survey import positions_of
 from experiments.results.runs import Figures, Runs, Table, errors, scored, share, spread
 from experiments.results.surveys import SOURCES, drop
@@ -47,16 +48,10 @@ def far_apart(position: np.ndarray, count: int) -> np.ndarray:
     return np.isin(np.arange(len(position)), rows)
 
 
-def held_out(track: np.ndarray, fold: int) -> np.ndarray:
-    """A mask of whole walks. Each fold has others, which a draw from few walks would not."""
-    tracks = np.unique(track)
-    return np.isin(track, tracks[fold % _FOLDS :: _FOLDS])
-
-
 def run(runs: Runs, name: str, seed: int, folder: Path) -> Figures:
     survey = walks(runs, name, seed)
-    assert survey.track is not None
-    is_test = held_out(survey.track, fold=seed)
+    fold = seed % _FOLDS, _FOLDS  # of one split, as a draw from few walks would repeat them
+    is_test = splits.held_out(positions_of(survey), survey.track, 1 / _FOLDS, 0, "group", fold)
     train, test = survey[~is_test], survey[is_test]
     truth, chart = positions_of(train), csi_jax.chart(train, seed=seed, workdir=folder / "chart")
     own, new = (chart.locate(part).position for part in (train, test))
