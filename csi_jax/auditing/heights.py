@@ -18,12 +18,6 @@ _FLAT = 0.3  # the spread of y over that of z
 
 def findings(survey: Survey, position: np.ndarray) -> Iterator[Finding]:
     """For the positions [n, 2 or 3] that the survey has. Heights on one surface are no loss."""
-    if (floors := survey.provenance.floors) and len(floors.names) > 1:
-        yield Finding(
-            f"The survey has {len(floors.names)} floors, which are taken as one: give"
-            f" --position_key={floors.key} and --dimensions=3, or train a model for each floor."
-        )
-        return
     spots = np.unique(position[np.isfinite(position).all(axis=1)], axis=0)
     if position.shape[1] < 3 or len(spots) < _FEWEST_POSITIONS:
         return

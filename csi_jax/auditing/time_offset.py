@@ -50,7 +50,7 @@ def findings(survey: Survey, position: np.ndarray, channels: Channels) -> Iterat
         yield Finding(
             f"The positions are logged {abs(late):.2f} s {'late' if late > 0 else 'early'}, going"
             " by the places that were passed twice: give"
-            f" --time_offset={survey.provenance.time_offset - late:.2f}."
+            f" --time_offset={(survey.provenance.time_offset or 0) - late:.2f}."
         )
 
 

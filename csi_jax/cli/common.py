@@ -91,32 +91,17 @@ def load(values: Flags, model: "Positioner | None" = None) -> "Loaded":
 
     if "workdir" in values:
         files.local_path(values.workdir)  # a bucket is refused before the slow work
-    usual, is_earlier_run = Reading(), False
+    usual, shape = Reading(), None
     if model is not None:
         from csi_jax.positioner.positioner import locator_of
 
-        usual = locator_of(model).fitted.reading
+        usual, shape = locator_of(model).fitted.reading, model.input_shape
     elif "workdir" in values:
         from csi_jax.training.workdir import run_format_of
 
-        run = run_format_of(values.workdir)
-        is_earlier_run = not run.checks_recordings
-        usual = Reading(earlier=run.reads_verbatim, earlier_chips=is_earlier_run)
-    given = data_options(values)
-    hints = part.Hints(
-        **{
-            name: given.pop(name)
-            for name in ("csi_key", "position_key", "axes", "values", "sender", "receivers")
-        },
-        packet_shape=load.as_shape(given.pop("shape")),
-        time_offset=given.pop("time_offset") or 0.0,
-        shape=None if model is None else model.input_shape,
-        wifi_channels=load.as_channels(given.pop("wifi_channel")),
-        usual=usual,
-        earlier_clocks=is_earlier_run,
-        labelled="positions" in values,
-    )
-    loaded = load.load(hints=hints, **given)
+        usual = Reading(edition=run_format_of(values.workdir).edition)
+    known = part.Hints(shape=shape, usual=usual, labelled="positions" in values)
+    loaded = load.with_flags(known, **data_options(values))
     if "floor_plan" in values and model is None:  # a wrong one is refused before the slow work
         floor_plan(values, loaded.survey.position, loaded.survey.crs)
     return loaded

@@ -107,7 +107,7 @@ def at_rows(table: Positions, at: np.ndarray) -> Positions:
         key=table.key,
         degrees=table.degrees,
         group=None if table.group is None else np.where(at >= 0, table.group[at], ""),
-        floors=table.floors,
+        z_is_floor=table.z_is_floor,
         station=None if table.station is None else np.where(at >= 0, table.station[at], ""),
     )
 

@@ -11,7 +11,6 @@ from csi_jax.formats import axes, axis_inference, channel_statistics, times, val
 from csi_jax.formats.containers.stored import Contents, Stored, plain
 from csi_jax.formats.part import Hints, Part, Positions
 from csi_jax.survey import limits
-from csi_jax.survey.provenance import Floors
 from csi_jax.survey.survey import as_time
 
 _log = logging.getLogger(__name__)
@@ -181,13 +180,7 @@ def find_positions(contents: Contents, key: str | None, near: str = "") -> Posit
         )
     if not choices:
         return None
-    found = _positions(contents, choices[0])
-    for name in set(_named(contents, FLOORS, near)) - set(choices[0]):
-        if (array := contents[name]).size in (1, *found.values.shape) and not array.refusal:
-            flat = ",".join(choices[0][:2]) if len(choices[0]) > 1 else "X,Y"
-            floors = Floors(frozenset(map(str, np.unique(array.read()))), f"{flat},{name}")
-            found = dataclasses.replace(found, floors=floors)
-    return found
+    return _positions(contents, choices[0])
 
 
 def own_positions(contents: Contents, hints: Hints, samples: int) -> Positions | None:

@@ -1,6 +1,5 @@
 """The arrays of one survey, from those of its files."""
 
-import dataclasses
 import itertools
 import logging
 from pathlib import Path
@@ -11,7 +10,6 @@ import numpy as np
 from csi_jax.errors import FileError, InputError
 from csi_jax.formats.part import Part, Positions
 from csi_jax.survey import splits
-from csi_jax.survey.provenance import Floors
 
 _log = logging.getLogger(__name__)
 
@@ -50,10 +48,7 @@ def positions(parts: dict[Path, Part]) -> Positions | None:
         blocks.append(np.full((len(part.csi), width), np.nan))
         if part.positions is not None:
             blocks[-1][:, : part.positions.values.shape[1]] = part.positions.values
-    floors = [positions.floors for positions in known if positions.floors]
-    names = frozenset().union(*(own.names for own in floors))
-    joined = Positions(np.concatenate(blocks), known[0].key, known[0].degrees)
-    return dataclasses.replace(joined, floors=Floors(names, floors[0].key) if floors else None)
+    return Positions(np.concatenate(blocks), known[0].key, known[0].degrees)
 
 
 def files(parts: dict[Path, Part]) -> dict[str, Any]:

@@ -109,7 +109,7 @@ def _stations(
     files: list[Path], positions: Positions, spot_of: Mapping[Path, Hashable], hints: Hints
 ) -> dict[Path, str]:
     """Empty unless some spot has two: surveyors call their spots stations too."""
-    if positions.station is None or hints.earlier_clocks:
+    if positions.station is None:
         return {}
     found = {
         file: name for file, name in zip(files, positions.station.tolist(), strict=True) if name

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -20,6 +21,7 @@ from csi_jax.formats import (
     position_log,
     readers,
 )
+from csi_jax.formats.containers import sheets
 from csi_jax.formats.datasets import munich
 from csi_jax.formats.part import Hints, Part, Positions
 from csi_jax.runtime.files import PathLike
@@ -86,19 +88,20 @@ def load_survey(
         them, each as "name" or "name=text in the path"; "one" if there is only one receiver.
       wifi_channel: the channel of the packets to take, or those of several stations.
     """
-    hints = Hints(
-        csi_key=csi_key,
-        position_key=position_key,
-        axes=axes,
-        values=values,
-        sender=_with_commas(sender),
-        packet_shape=as_shape(shape),
-        time_offset=time_offset or 0.0,
-        receivers=_with_commas(receivers),
-        wifi_channels=as_channels(wifi_channel),
+    return with_flags(Hints(), **locals()).survey
+
+
+def with_flags(known: Hints, data: paths.Data, **flags: Any) -> Loaded:
+    """`load`, with the keywords of `load_survey` beside what is `known` from a model."""
+    hints = dataclasses.replace(
+        known,
+        sender=_with_commas(flags.pop("sender")),
+        receivers=_with_commas(flags.pop("receivers")),
+        packet_shape=as_shape(flags.pop("shape")),
+        wifi_channels=as_channels(flags.pop("wifi_channel")),
+        **{k: flags.pop(k) for k in ("csi_key", "position_key", "axes", "values", "time_offset")},
     )
-    loaded = load(data, hints, positions, subcarrier_order, coordinates, stations, position_pattern)
-    return loaded.survey
+    return load(data, hints, **flags)
 
 
 def as_shape(shape: str | tuple[int, int] | None) -> tuple[int, int] | None:
@@ -132,7 +135,7 @@ def load(
     """`load_survey`, with a model's hints and with the account that `inspect` prints."""
     if coordinates not in (None, *_COORDINATES):
         raise InputError(f"coordinates must be one of {_COORDINATES}, not {coordinates!r}")
-    if not math.isfinite(hints.time_offset):
+    if not math.isfinite(hints.time_offset or 0):
         raise InputError(f"--time_offset must be seconds, not {hints.time_offset}")
     files, name = paths.expand(data, deep=position_pattern is not None), paths.label(data)
     separate = None
@@ -146,7 +149,7 @@ def load(
         readers.log_messages(parts)
         first, csi = next(iter(parts.values())), lazy.join([part.csi for part in parts.values()])
         group, time, track = joining.groups(parts), joining.times(parts), joining.tracks(parts)
-        if separate is not None and not hints.earlier_clocks:
+        if separate is not None:
             separate = _with_checked_clock(
                 separate, is_used=len(separate.values) != len(csi) or time is None
             )
@@ -167,7 +170,7 @@ def load(
             log = found if is_log else position_log.of_samples(found.key, position, time, device)
             assert time is not None
             position = position_log.at_times(
-                log, position, time, track if is_log else device, hints.time_offset
+                log, position, time, track if is_log else device, hints.time_offset or 0
             )
         if time is not None and clocks.stands_still(time):
             _log.warning("All samples of %s have the same time, which orders nothing.", name)
@@ -198,10 +201,14 @@ def load(
             senders=first.senders,
             receivers=first.receivers,
             channels=first.channels,
-            earlier_chips=hints.usual.earlier_chips,
+            edition=hints.usual.edition,
+        ),
+        inputs=(
+            *files,
+            *([] if positions is None else [sheets.split(paths.located(positions, data))[0]]),
         ),
         time_offset=hints.time_offset,
-        floors=found.floors if found else None,
+        z_is_floor=bool(found and found.z_is_floor),
         **joining.files(parts),
     )
     return Loaded(survey, parts, found.key if found else None)

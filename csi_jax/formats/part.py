@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from csi_jax.survey.lazy import Csi
-from csi_jax.survey.provenance import Floors, Reading
+from csi_jax.survey.provenance import Edition, Reading
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,18 +26,18 @@ class Hints:
     usual: Reading = Reading()  # noqa: RUF009  (it is frozen); that of a model's survey
     at_one_spot: bool = False  # whether each file's samples share a position
     like: tuple[str, ...] | None = None  # the axes of another file of the same survey
-    time_offset: float = 0.0  # seconds to add to the positions' times
+    time_offset: float | None = None  # seconds to add to the positions' times
     wifi_channels: tuple[int, ...] = ()  # those that packets may be on
     receivers: str | None = None  # as `--receivers` gives them
     station_of: Mapping[Path, str] = dataclasses.field(default_factory=dict)  # each file's receiver
     spot_of: Mapping[Path, Hashable] = dataclasses.field(default_factory=dict)  # place and group
     has_log: bool = False  # whether one timed log has the positions of all files
-    earlier_clocks: bool = False  # whether times are unchecked, for a run before format 5
 
     @property
     def verbatim(self) -> bool:
         """Whether to read the numbers verbatim, as --values=raw asks and format 1 models need."""
-        return self.usual.earlier or (self.values or self.usual.values).lower() == "raw"
+        is_raw = (self.values or self.usual.values).lower() == "raw"
+        return is_raw or self.usual.edition == Edition.VERBATIM
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Positions:
     time: np.ndarray | None = None
     track: np.ndarray | None = None
     file: np.ndarray | None = None  # the name of each row's file or folder
-    floors: Floors | None = None
+    z_is_floor: bool = False
     station: np.ndarray | None = None  # the receiver of each row's file
     spot: np.ndarray | None = None  # each row's name or number
     is_time_bare: bool = False  # whether nothing gave the unit of `time`
@@ -79,6 +79,7 @@ class Part:
     receivers: tuple[str, ...] = ()  # as `Reading` has them
     channels: tuple[int, ...] = ()  # likewise
     sender: np.ndarray | None = None  # of each sample, while they are yet to be chosen
+    cells: Mapping[str, np.ndarray] | None = None  # text of the columns added to a capture's table
     notes: tuple[str, ...] = ()  # choices that were made for the user
     warnings: tuple[str, ...] = ()  # signs that the file may be misread
     no_positions: str = "it has no positions: give --positions=FILE or --position_pattern"

@@ -11,7 +11,6 @@ from csi_jax.formats import generic, times, totals
 from csi_jax.formats.containers import csv_text, stored
 from csi_jax.formats.containers.csv_text import Row
 from csi_jax.formats.part import Hints, Positions
-from csi_jax.survey.provenance import Floors
 
 _log = logging.getLogger(__name__)
 FILE_COLUMNS = tuple("file files filename filepath path folder foldername directory dir".split())
@@ -55,7 +54,6 @@ def read(path: Path, rows: list[Row], delimiter: str, key: str | None) -> Positi
         is_time_bare=is_bare,
         track=_labels(names, times.TRACK_NAMES, rows),
         file=_labels(names, FILE_COLUMNS, rows),
-        floors=_floors(header, columns, rows),
         station=_labels(names, _STATION_COLUMNS, rows),
         spot=_labels(names, tuple(set(names) & _SPOT_COLUMNS or unnamed), rows),
     )
@@ -96,14 +94,6 @@ def header_names(rows: list[Row]) -> list[str]:
 def _labels(names: list[str], wanted: tuple[str, ...], rows: list[Row]) -> np.ndarray | None:
     at = next((at for at, name in enumerate(names) if name in wanted), None)
     return None if at is None else np.array([cells[at] for _, cells in rows])
-
-
-def _floors(header: list[str], columns: list[int], rows: list[Row]) -> Floors | None:
-    for at, cell in enumerate(header):
-        if _name(cell) in generic.FLOORS and at not in columns:
-            names = frozenset(own[at] for _, own in rows if not csv_text.is_missing(own[at]))
-            return Floors(names, ",".join(header[own] for own in (*columns[:2], at)))
-    return None
 
 
 def _time(

@@ -9,10 +9,9 @@ import scipy
 from csi_jax.errors import InputError
 from csi_jax.formats.part import Positions
 from csi_jax.runtime.text import listed
-from csi_jax.survey import sites
+from csi_jax.survey import sites, tracks
 
 _log = logging.getLogger(__name__)
-_GAP = 4.5  # times the log's usual interval; up to three lost entries are bridged
 _FASTER = 10  # times the usual top speed
 
 
@@ -26,7 +25,7 @@ def is_log(found: Positions, time: np.ndarray) -> bool:
     ours, theirs = time[known], found.time[known]
     if len(np.unique(theirs)) < max(0.9 * len(theirs), 2) or not _overlap(ours, theirs):
         return False  # a coarser clock, or another one, that merely stamps each row
-    return bool(np.median(abs(ours - theirs)) > 0.01 * _interval(theirs))
+    return bool(np.median(abs(ours - theirs)) > 0.01 * tracks.interval(theirs))
 
 
 def at_times(
@@ -46,14 +45,14 @@ def at_times(
         )
     position, values = np.full((len(time), values.shape[1]), np.nan), _reachable(found, values)
     if found.track is None or len(np.unique(found.track)) == 1:
-        position = _interpolated(found.time, values, time)
+        position = tracks.interpolated(found.time, values, time)
     elif track is None:
         raise InputError(f"{found.key} logs several tracks, but the samples name none")
     else:
         ours, theirs = _as_text(track), _as_text(found.track)
         for name in np.unique(theirs):
             own, logged = ours == name, theirs == name
-            position[own] = _interpolated(found.time[logged], values[logged], time[own])
+            position[own] = tracks.interpolated(found.time[logged], values[logged], time[own])
     _log.info(
         "Positions are interpolated from %s; %d of %d samples lie outside it or in a gap.",
         found.key,
@@ -92,22 +91,6 @@ def _reachable(found: Positions, values: np.ndarray) -> np.ndarray:
         text = "%s has %d impossible positions, far outside the site, which are left out: %s."
         _log.warning(text, found.key, len(lost), listed(f"{t:.3f} s" for t in found.time[lost]))
     return np.where(np.isin(np.arange(len(values)), lost)[:, None], np.nan, values)
-
-
-def _interpolated(logged: np.ndarray, values: np.ndarray, time: np.ndarray) -> np.ndarray:
-    known = np.isfinite(logged) & np.isfinite(values[:, :2]).all(axis=1)
-    moments, first = np.unique(logged[known], return_index=True)
-    if len(moments) < 2:
-        return np.full((len(time), values.shape[1]), np.nan)
-    position = np.stack([np.interp(time, moments, axis[known][first]) for axis in values.T], axis=1)
-    after = np.searchsorted(moments, time).clip(1, len(moments) - 1)
-    start, end = moments[after - 1], moments[after]
-    is_bridged = (start <= time) & (time <= end) & (end - start <= _GAP * _interval(logged))
-    return np.where((is_bridged | (time == start) | (time == end))[:, None], position, np.nan)
-
-
-def _interval(times: np.ndarray) -> float:
-    return float(np.median(np.diff(np.unique(times[np.isfinite(times)]))))
 
 
 def _overlap(first: np.ndarray, second: np.ndarray) -> bool:

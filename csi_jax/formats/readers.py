@@ -53,12 +53,11 @@ def read(files: list[Path], hints: Hints) -> tuple[dict[Path, Part], list[Path]]
         raise FileError(f"{file}: {others[file]}")
     in_order = {file: parts[file] for file in files if file in parts}
     parts = espargos.of_chosen_senders(in_order, hints)
-    if not hints.earlier_clocks:
-        parts = {file: p if file in tools else _with_checked_clock(p) for file, p in parts.items()}
+    parts = {file: p if file in tools else _with_checked_clock(p) for file, p in parts.items()}
     is_whole = all(part.csi.shape[1:] == hints.shape for part in parts.values())
     if (hints.station_of or hints.usual.receivers) and not is_whole:
         parts = receivers.joined(parts, hints)
-    elif not (hints.receivers or hints.earlier_clocks or hints.shape):
+    elif not (hints.receivers or hints.shape):
         overlap.ask(parts, hints)
     return joining.compatible(parts), [file for file in files if file in others]
 

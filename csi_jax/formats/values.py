@@ -93,7 +93,7 @@ def are_raw(hints: Hints) -> bool:
     """Whether no conversion applies: under --values=raw, or for a format 1 model of real CSI."""
     if hints.values is not None:
         return "raw" in parse(hints.values)
-    return hints.usual.values == "raw" or (hints.usual.earlier and hints.usual.kind != "complex")
+    return hints.usual.values == "raw" or (hints.verbatim and hints.usual.kind != "complex")
 
 
 def interpret(arrays: dict[str, Stored], hints: Hints) -> ValueFormat:

@@ -15,6 +15,7 @@ from csi_jax.model.index import Index
 from csi_jax.model.search import IMPAIRMENTS
 from csi_jax.recipes import Recipe
 from csi_jax.survey import splits
+from csi_jax.survey.provenance import Edition
 
 _QUERIES, _AT_A_TIME = 256, 32
 _UNSEEN = 1.5  # about how much farther from the survey an unseen sample lies than a trained one
@@ -43,6 +44,9 @@ class Format1Fitted(Fitted):
 
 def fitted_from(settings: dict[str, Any], arrays: dict[str, Any], given: Recipe | None) -> Fitted:
     """As `schema.fitted_from`, and checked."""
+    settings = settings | {
+        "reading": _with_edition(settings.get("reading", {}), settings["format"])
+    }
     if settings["format"] < 4:
         settings, arrays = _in_format_4(settings, arrays)
     if "index/channels" in arrays and not settings["trained_in_format_1"]:
@@ -52,10 +56,18 @@ def fitted_from(settings: dict[str, Any], arrays: dict[str, Any], given: Recipe 
     settings = settings | {"readout": readout | {"detail": detail}}
     if is_first:
         kind = _kind(arrays.get("cmd/embeddings"), settings["layout"]["antennas"])
-        settings["reading"] = {"kind": kind, "earlier": True, "earlier_chips": True}
+        settings["reading"] = {"kind": kind, "edition": Edition.VERBATIM}
     found = schema.fitted_from(settings, arrays, given, METHODS | {"fast": Format1Method})
     fitted = schema.checked(Format1Fitted(**vars(found)))
     return _with_detector(fitted) if is_first else fitted
+
+
+def _with_edition(reading: dict[str, Any], number: int) -> dict[str, Any]:
+    """In place of the two marks that stood for it."""
+    reading = dict(reading)
+    is_verbatim, has_first_chips = (reading.pop(key, False) for key in ("earlier", "earlier_chips"))
+    edition = Edition.FIRST_CHIPS if has_first_chips or number < 4 else Edition.FIRST_LAYOUTS
+    return {"edition": Edition.VERBATIM if is_verbatim else edition} | reading
 
 
 def _in_format_4(
@@ -64,7 +76,6 @@ def _in_format_4(
     """With no noise estimate, no weight on later features and impairments, and no reordering."""
     settings, arrays = copy.deepcopy(settings), dict(arrays)
     readout, layout = settings["readout"], settings["layout"]
-    settings["reading"] = settings.get("reading", {}) | {"earlier_chips": True}
     if settings["recipe"]["name"] == "fast":
         settings["recipe"]["noisy_share"] = 0.0
     if layout.get("limits"):

@@ -12,6 +12,7 @@ from csi_jax.methods.fast.method import FastMethod
 from csi_jax.recipes import Direct, Fast, Paper, Recipe
 from csi_jax.survey import band, fingerprint, splits, stream
 from csi_jax.survey.fingerprint import Fingerprint
+from csi_jax.survey.provenance import Edition
 from csi_jax.survey.survey import Survey, order_of
 from csi_jax.training import holdout
 from csi_jax.training.holdout import Fold, Holdout
@@ -51,14 +52,20 @@ _FAST: dict[int, type[Method]] = {
 }
 
 
-class EarlierRun(RunFormat):
+class UnrepairedRun(RunFormat):
+    """Format 5 without an edition. It keeps the labels and the dimensions that it began with."""
+
+    edition, repairs = Edition.FIRST_LAYOUTS, False
+
+
+class EarlierRun(UnrepairedRun):
     """Formats 1 to 4."""
 
     stops_early = charts = drops_impossible = False
-    checks_recordings = False
 
     def __init__(self, number: int) -> None:
-        self.number, self.reads_verbatim, self.merges_jitter = number, number < 3, number >= 3
+        self.number, self.merges_jitter = number, number >= 3
+        self.edition = Edition.VERBATIM if number < 3 else Edition.FIRST_CHIPS
         self._digests: dict[str, str] = {}
 
     def method(self, recipe: Recipe, survey: Survey) -> Method:
@@ -106,7 +113,8 @@ class EarlierRun(RunFormat):
         return self._digests[data.value]
 
     def completed(self, config: dict[str, Any]) -> dict[str, Any]:
-        return _UNRECORDED | config
+        """Its times are not compared: they were read from clocks that were not yet checked."""
+        return _UNRECORDED | {key: value for key, value in config.items() if key != "times"}
 
 
 def _format3_holdout(

@@ -60,7 +60,8 @@ def load(folder: Path, recipe: recipes.Recipe | None = None, to_locate: bool = F
             has_factors = "index/channels" in file.files
             names = [n for n in file if not (to_locate and has_factors and n.startswith("cmd/"))]
             arrays = {name: file[name] for name in names}
-        if number < schema.FORMAT or not has_factors or settings["trained_in_format_1"]:
+        is_earlier = number < schema.FORMAT or "edition" not in settings["reading"]
+        if is_earlier or not has_factors or settings["trained_in_format_1"]:
             from csi_jax.legacy import models
 
             return models.fitted_from(settings, arrays, recipe)

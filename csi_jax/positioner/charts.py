@@ -80,7 +80,7 @@ def chart_in(saving: Saving, survey: Survey, recipe: Fast, seed: int) -> Fitted:
         data = TrainingSet.of(extracted, usable[rows], found.position[rows], seed)
         result = distilling.distilled(method, data, found.step[rows], saving)
         result = result._replace(errors=result.errors * np.nan)  # which are not in metres
-        fitted = assemble(result, data, run.reads_verbatim)
+        fitted = assemble(result, data, run.edition)
         fitted = dataclasses.replace(fitted, chart=found.quality, cmd=None)
         if workdir:
             hosts.on_first(functools.partial(write_model, fitted, workdir.path))

@@ -102,7 +102,7 @@ def fit_in(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Fitted:
         if takes:
             result = self_training.improve(result, method, data, holdout, unlabelled, chart, saving)
 
-    fitted = assemble(result, data, run.reads_verbatim)
+    fitted = assemble(result, data, run.edition)
     if workdir:
         stored = fitted if saving.keep_cmd else fitted.without_cmd()
         hosts.on_first(functools.partial(write_model, stored, workdir.path))
@@ -126,6 +126,7 @@ def begin(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> tuple[Ru
     if workdir:
         order, layout = method.layout.subcarrier_order, method.layout
         workdir.require(subcarrier_order=order, stations=layout.stations or layout.input_stations)
+        workdir.require(groups=fingerprint.of_groups(survey))
         workdir.require(times=order_of(survey).fingerprint, code=method.code_fingerprint)
     return run, method
 

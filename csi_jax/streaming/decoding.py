@@ -16,7 +16,7 @@ from csi_jax.streaming.inbox import Piece, Rows, Signal
 from csi_jax.streaming.notices import Notices
 from csi_jax.streaming.recording import Recorder
 from csi_jax.streaming.sources import Source
-from csi_jax.survey.provenance import ANY, EACH, Reading
+from csi_jax.survey.provenance import ANY, EACH, Edition, Reading
 
 _HEAD_BYTES, _PATIENCE_BYTES = 1 << 16, 1 << 13  # kept, and read in silence, with no known format
 _NEXMON = b"\x11\x11"
@@ -29,7 +29,7 @@ class Expected(NamedTuple):
     senders: Choice  # with no names for all of them
     channels: list[tuple[int, ...]]  # for each of the senders' stations; empty for any
     shift: int  # that rolls ascending subcarriers into the model's order
-    earlier_chips: bool
+    edition: Edition
     takes_others: bool  # whether senders that are not named are devices too
 
 
@@ -55,7 +55,7 @@ def expected(
         senders=choice,
         channels=[channels or (channel,) * bool(channel) for channel in own],
         shift=shift,
-        earlier_chips=reading.earlier_chips,
+        edition=reading.edition,
         takes_others=choice.are_devices and asked in ("", "all", EACH),
     )
 
@@ -134,7 +134,7 @@ class PacketDecoder:
                 self._say("format", f"has no packet of {', '.join(TOOLS)} so far")
             return b""
         wanted, self._head = self._wanted, b""
-        self._parser = TOOLS[found[0]](Wanted(wanted.shape, wanted.earlier_chips))
+        self._parser = TOOLS[found[0]](Wanted(wanted.shape, wanted.edition))
         return head[found[1] :]
 
     def _report(self, capture: Capture) -> None:

@@ -8,7 +8,7 @@ import google_crc32c
 import numpy as np
 
 from csi_jax.runtime import hosts
-from csi_jax.survey import stream
+from csi_jax.survey import splits, stream
 from csi_jax.survey.survey import Survey
 
 
@@ -55,6 +55,12 @@ def from_checksums(survey: Survey, checksums: np.ndarray) -> Fingerprint:
     digest = header_digest(survey)
     digest.update(checksums.tobytes())
     return Fingerprint(digest.hexdigest(), survey)
+
+
+def of_groups(survey: Survey) -> str:
+    """Of which samples share a group, whatever the groups are called."""
+    number = np.zeros(len(survey)) if survey.group is None else splits.number(survey.group)
+    return hashlib.sha256(number.astype("<i8").tobytes()).hexdigest()
 
 
 def header_digest(survey: Survey) -> "hashlib._Hash":

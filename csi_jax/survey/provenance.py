@@ -1,11 +1,21 @@
 """Where a survey's samples came from."""
 
 import dataclasses
-from typing import NamedTuple
+import enum
+from pathlib import Path
 
 import numpy as np
 
 EACH, ANY = "each", "any"  # every sender is a device of its own; all are one device
+
+
+class Edition(enum.IntEnum):
+    """The rules by which files become numbers. A model keeps those that it was trained under."""
+
+    VERBATIM = 1  # no conversion of values
+    FIRST_CHIPS = 2  # Nexmon's status word is a subcarrier, and the ESP32-C6's HT40 is two fields
+    FIRST_LAYOUTS = 3  # no marks for "not heard", no floor as z, and fewer layouts of ESP32 lists
+    CURRENT = 4
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -16,11 +26,8 @@ class Reading:
     senders: tuple[str, ...] = ()  # the stations if there are several; or EACH, or ANY
     receivers: tuple[str, ...] = ()  # the name of each antenna's, if they had files of their own
     channels: tuple[int, ...] = ()  # Wi-Fi's, by receiver and then sender; 0 where unknown
-    # Only a model's have these:
-    kind: str | None = None  # of `survey.value_kind`; None if that is not known
-    earlier: bool = False  # whether its files are read verbatim, as before checkpoint format 3
-    # Whether Nexmon's status word and the ESP32-C6's HT40 are misread, as before model format 4
-    earlier_chips: bool = False
+    edition: Edition = Edition.CURRENT
+    kind: str | None = None  # a model's, of `survey.value_kind`; None if that is not known
 
     @property
     def receiver_names(self) -> tuple[str, ...]:
@@ -38,13 +45,6 @@ class Reading:
         return self.channels[at] if at < len(self.channels) else 0
 
 
-class Floors(NamedTuple):
-    """The values of an array or column of floors that is not among the positions."""
-
-    names: frozenset[str]
-    key: str  # the --position_key that would take it as z
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Provenance:
     """What messages, reports and calibration need to know beyond the arrays."""
@@ -53,10 +53,11 @@ class Provenance:
     credit: str = ""  # to be shown with any result
     no_positions: str = "the survey has no positions: give them to `Survey`"
     reading: Reading = Reading()
+    inputs: tuple[Path, ...] = ()  # all that was read, which no result may replace
     files: tuple[str, ...] = ()  # their names, if there are several
     file: np.ndarray | None = None  # then each sample's number among them
-    time_offset: float = 0.0  # that was added to the positions' times
-    floors: Floors | None = None
+    time_offset: float | None = None  # that the user had added to the positions' times
+    z_is_floor: bool = False  # whether z is the number of a floor, not a height
     split: str = "random"  # the kind of split that gave these samples
     tested: bool = False  # whether that split held any out
     # The groups, or tracks and times, that it held out. Their unlabelled samples would leak.

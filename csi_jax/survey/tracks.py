@@ -8,6 +8,7 @@ import numpy as np
 from csi_jax.survey import splits
 
 _STRETCHES = 50  # that a time split chooses from
+_GAP = 4.5  # times a log's usual interval; up to three lost entries are bridged
 
 
 class Order(NamedTuple):
@@ -53,3 +54,21 @@ def stretches(order: Order, counted: np.ndarray) -> np.ndarray:
     found = np.full(len(counted), -1)
     found[order.rows] = splits.number(np.c_[order.track, piece])
     return found
+
+
+def interpolated(logged: np.ndarray, values: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """One device's positions [m, d], `logged` at times [m], at other times; NaN in gaps."""
+    known = np.isfinite(logged) & np.isfinite(values[:, :2]).all(axis=1)
+    moments, first = np.unique(logged[known], return_index=True)
+    if len(moments) < 2:
+        return np.full((len(time), values.shape[1]), np.nan)
+    position = np.stack([np.interp(time, moments, axis[known][first]) for axis in values.T], axis=1)
+    after = np.searchsorted(moments, time).clip(1, len(moments) - 1)
+    start, end = moments[after - 1], moments[after]
+    is_bridged = (start <= time) & (time <= end) & (end - start <= _GAP * interval(logged))
+    return np.where((is_bridged | (time == start) | (time == end))[:, None], position, np.nan)
+
+
+def interval(time: np.ndarray) -> float:
+    """The median step between distinct times."""
+    return float(np.median(np.diff(np.unique(time[np.isfinite(time)]))))

@@ -13,6 +13,7 @@ from csi_jax.model.index import Index
 from csi_jax.model.model import Model
 from csi_jax.recipes import Fast
 from csi_jax.survey import stream
+from csi_jax.survey.provenance import Edition
 from csi_jax.survey.survey import value_kind
 from csi_jax.training import history
 from csi_jax.training.calibration import Calibrated
@@ -22,7 +23,7 @@ _log = logging.getLogger(__name__)
 _PROBE_SAMPLES = 128
 
 
-def assemble(result: Calibrated, data: TrainingSet, is_verbatim: bool) -> Fitted:
+def assemble(result: Calibrated, data: TrainingSet, edition: Edition) -> Fitted:
     """With the survey's coordinates, how its files were read, and CMD's references."""
     survey, covariances = data.extracted.survey, data.extracted.covariances
     some = stream.probe(survey[data.rows], _PROBE_SAMPLES)
@@ -42,7 +43,7 @@ def assemble(result: Calibrated, data: TrainingSet, is_verbatim: bool) -> Fitted
         losses=result.losses,
         cmd=None if covariances is None else Index(covariances[data.rows], data.offsets),
         skew=alignment.skew(some, result.model.method.layout),
-        reading=dataclasses.replace(reading, kind=kind, earlier=is_verbatim),
+        reading=dataclasses.replace(reading, kind=kind, edition=min(edition, reading.edition)),
         projection=_projection(result.model),
         pseudo_labelled=result.pseudo_labelled,
         held_out=HeldOut(*held) if held.size else None,

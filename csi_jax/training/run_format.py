@@ -8,6 +8,7 @@ from csi_jax.methods import METHODS
 from csi_jax.methods.base import Method
 from csi_jax.recipes import Recipe
 from csi_jax.survey.fingerprint import Fingerprint
+from csi_jax.survey.provenance import Edition
 from csi_jax.survey.survey import Survey, is_withheld
 from csi_jax.training import holdout
 from csi_jax.training.holdout import Holdout
@@ -17,8 +18,8 @@ class RunFormat:
     """That of a new run. One that has results keeps the format that it began in."""
 
     number = 5
-    reads_verbatim = False  # whether files' numbers are taken as they stand
-    checks_recordings = True  # their clocks, receivers, and newer chips
+    edition = Edition.CURRENT  # by which its files are read
+    repairs = True  # what the audit is sure of
     merges_jitter = True
     stops_early = True
     charts = True  # the walks, where samples have no label

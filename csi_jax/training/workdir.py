@@ -21,6 +21,7 @@ _RESULTS = (
 )
 _OTHER = {
     "data": "other data",
+    "groups": "other groups",
     "times": "other times or tracks",
     "test_data": "other test data",
     "model": "another model",
@@ -52,7 +53,11 @@ class Workdir:
     def record(self) -> None:
         """Write the configuration, unless the folder's results already have theirs."""
         if not self._results():
-            record = {"format": self.format.number, **self._as_json()}
+            record = {
+                "format": self.format.number,
+                "edition": self.format.edition,
+                **self._as_json(),
+            }
             files.write_json(self.path / "config.json", record | {"versions": files.versions()})
 
     def _check(self) -> int:
@@ -71,7 +76,7 @@ class Workdir:
             raise FileError(f"{file} is from a newer csi-jax: upgrade to go on with it")
         if not kept:
             return 0
-        self._use_format(stored["format"] if stored["format"] < RunFormat.number else 0)
+        self._use_format(0 if stored.get("edition") == RunFormat.edition else stored["format"])
         for difference in _differences(stored, self._as_json(), self.format):
             raise FileError(
                 f"{self.path} holds a run with {difference}: repeat its command to resume it,"
@@ -81,9 +86,10 @@ class Workdir:
 
     def _use_format(self, earlier: int) -> None:
         if earlier and not self._earlier:
-            from csi_jax.legacy.runs import EarlierRun
+            from csi_jax.legacy.runs import EarlierRun, UnrepairedRun
 
-            self.format, self._earlier = EarlierRun(earlier), earlier
+            self.format = EarlierRun(earlier) if earlier < RunFormat.number else UnrepairedRun()
+            self._earlier = earlier
 
     def _as_json(self) -> dict[str, Any]:
         return json.loads(json.dumps(self._config, default=self.format.digest))

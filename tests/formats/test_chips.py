@@ -8,7 +8,7 @@ import pytest
 from csi_jax import InputError, load_survey
 from csi_jax.formats.load import load
 from csi_jax.formats.part import Hints
-from csi_jax.survey.provenance import Reading
+from csi_jax.survey.provenance import Edition, Reading
 from tests import surveys
 from tests.formats import capture_writers as tools
 from tests.formats.capture_writers import (
@@ -74,7 +74,7 @@ def test_a_status_word_is_no_channel(read, tmp_path, bins, first, tones):
     survey = read(tools.pcap([tools.nexmon(csi, rssi=-60)]))
     assert_alike(survey.csi, [csi[tones] * (tones != (first or 2))])
     np.testing.assert_allclose(dbm(survey), -60, atol=1e-3)
-    earlier = load(tmp_path / "capture.bin", Hints(usual=Reading(earlier_chips=True)))
+    earlier = load(tmp_path / "capture.bin", Hints(usual=Reading(edition=Edition.FIRST_CHIPS)))
     assert_alike(earlier.survey.csi, [csi[tones]])
 
 

@@ -9,7 +9,7 @@ from csi_jax import InputError, Survey, load_survey
 from csi_jax.formats.load import load
 from csi_jax.formats.part import Hints
 from csi_jax.positioner.positioner import locator_of
-from csi_jax.survey.provenance import Reading
+from csi_jax.survey.provenance import Edition, Reading
 from tests import surveys
 from tests.formats import writers
 
@@ -175,7 +175,7 @@ def test_a_model_reads_files_as_its_survey_was_read(tmp_path):
     pairs = writers.pairs(CSI).reshape(40, 3, 128)
     np.testing.assert_array_equal(csi(Reading(values="iq"), csi=pairs), CSI)
 
-    earlier, of_complex = Reading(earlier=True), Reading(earlier=True, kind="complex")
+    earlier, of_complex = (Reading(edition=Edition.VERBATIM, kind=k) for k in (None, "complex"))
     np.testing.assert_array_equal(csi(earlier, csi=DB), DB)
     np.testing.assert_array_equal(csi(earlier, amplitude=SIZE, phase=ANGLE), SIZE)
     np.testing.assert_array_equal(csi(of_complex, cir=CSI), CSI)

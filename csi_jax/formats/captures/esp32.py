@@ -9,6 +9,7 @@ from csi_jax.formats.captures import esp32_lines, packets
 from csi_jax.formats.captures.esp32_lines import SerialLog
 from csi_jax.formats.captures.packets import Capture, Packets, Stamps
 from csi_jax.formats.captures.parser import Parser, Wanted
+from csi_jax.survey.provenance import Edition
 
 # The chip may corrupt its first four bytes, which can hold subcarrier 1, so that is never used.
 _LEGACY = np.setdiff1d(packets.tones(1, 26), [1])
@@ -77,8 +78,8 @@ class Esp32(Parser):
 
     def _time(self, lines: SerialLog, capture: Capture) -> np.ndarray:
         """The host's if the log has it; or else the tool's; or else the radio's."""
-        names = ["seconds"] if self.wanted.earlier_clocks else ["host_time", "seconds"]
         if self._clock_name is None and lines.values:
+            names = "host_time", "seconds"
             known = (name for name in names if np.isnan(getattr(lines, name)).mean() <= 0.5)
             self._clock_name = next(known, "microseconds")
         if self._clock_name == "host_time":
@@ -95,7 +96,7 @@ class Esp32(Parser):
         """
         both = np.r_[self._reference[None], np.c_[lines.seconds, lines.microseconds / 1e6]]
         is_sure = np.isfinite(both).all(axis=1) & np.r_[True, ~lines.is_short]
-        if self.wanted.earlier_clocks or not is_sure.any():
+        if not is_sure.any():
             return lines.seconds
         last = np.maximum.accumulate(np.where(is_sure, np.arange(len(both)), is_sure.argmax()))
         self._reference, (seconds, radio) = both[last[-1]], both[last[1:]].T
@@ -127,7 +128,7 @@ def _field(values: np.ndarray, secondary: int, is_newer: bool, wanted: Wanted) -
         tones = _ALONE[count]
         columns = tones % count if _begins_at_centre(values) else tones + count // 2
         return _Field("one field", columns)
-    if count == 128 and is_newer and not wanted.earlier_chips and _is_one_field(values):
+    if count == 128 and is_newer and wanted.edition > Edition.FIRST_CHIPS and _is_one_field(values):
         return _Field("HT-LTF", _HT40 + 64)
     at_centre = secondary == 0 if secondary >= 0 else _begins_at_centre(values[:, :_LEGACY_BINS])
     first = _Field("LLTF", _LEGACY % 64 if at_centre else _LEGACY + 32)

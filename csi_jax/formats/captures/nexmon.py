@@ -5,6 +5,7 @@ import numpy as np
 from csi_jax.formats.captures import packets, pcap
 from csi_jax.formats.captures.packets import Capture, Packets, Stamps
 from csi_jax.formats.captures.parser import Parser, Wanted
+from csi_jax.survey.provenance import Edition
 
 _HEADER = np.dtype(
     [
@@ -63,7 +64,7 @@ class Nexmon(Parser):
                 capture.broken += len(own)
                 continue
             words = packets.rows_at(raw, starts[own], 4 * bins).view("<u4")
-            if not self.wanted.earlier_chips:
+            if self.wanted.edition > Edition.FIRST_CHIPS:
                 status, lost = _STATUS[bins]
                 words[words[:, status] >> 24 == 0x80, lost] = 0  # −128 dBm, of a chain not in use
             values = _values(words.take(_TONES[bins], axis=1), int(header["chip"][own[0]]))

@@ -9,17 +9,17 @@ import numpy as np
 
 from csi_jax.formats import clocks
 from csi_jax.formats.captures.packets import Capture, Shape
+from csi_jax.survey.provenance import Edition
 
 LONGEST_RECORD = 1 << 22  # bytes; more without a whole packet are garbage
-_TICKS, _OUT_OF_ORDER = 1 << 32, 10**6  # microseconds
+_TICKS = 1 << 32
 
 
 class Wanted(NamedTuple):
     """How to read a packet that can be read in two ways."""
 
     shape: Shape | None = None
-    earlier_chips: bool = False  # as `Reading` has it
-    earlier_clocks: bool = False  # as `Hints` has it
+    edition: Edition = Edition.CURRENT
 
 
 class Parser(abc.ABC):
@@ -60,18 +60,12 @@ class Parser(abc.ABC):
 
     def _times(self, seconds: np.ndarray, capture: Capture) -> np.ndarray:
         """From a clock that does not wrap."""
-        if self.wanted.earlier_clocks:
-            return seconds
         time, breaks = self._clock.advance(seconds)
         capture.breaks += breaks
         return time
 
     def _times_32(self, microseconds: np.ndarray, capture: Capture) -> np.ndarray:
         """From a clock of 32 bits, which wraps after 72 minutes."""
-        if self.wanted.earlier_clocks:
-            ticks = np.nan_to_num(microseconds).astype(np.int64) % _TICKS
-            steps = (np.diff(ticks) + _OUT_OF_ORDER) % _TICKS - _OUT_OF_ORDER
-            return np.cumsum(np.r_[ticks[:1], steps]) / 1e6
         self._clock.period = clocks.WRAP_32
         signed = microseconds.astype(np.float64)
         return self._times(np.where(signed < 0, signed + _TICKS, signed) / 1e6, capture).round(6)

@@ -63,7 +63,7 @@ def read(tools: dict[Path, str], hints: Hints) -> dict[Path, Part]:
 def wanted(hints: Hints, receiver: str) -> Wanted:
     """The shape that the user asks for, or else a model's."""
     model = hints.shape and hints.usual.packet_shape(hints.shape, receiver)
-    return Wanted(hints.packet_shape or model, hints.usual.earlier_chips, hints.earlier_clocks)
+    return Wanted(hints.packet_shape or model, hints.usual.edition)
 
 
 def _parsed(tools: dict[Path, str], wanted: dict[Path, Wanted]) -> dict[Path, Capture]:
