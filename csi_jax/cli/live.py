@@ -51,7 +51,7 @@ def define_http(values: options.Flags, default: str | None) -> None:
 
 
 def run(values: options.Flags, command: str) -> None:
-    from csi_jax.formats.load import as_channels
+    from csi_jax.formats.flags import as_channels
     from csi_jax.model import storage
     from csi_jax.positioner.positioner import locator_of
     from csi_jax.streaming.fixes import Thinning, as_json

@@ -30,10 +30,14 @@ class _Option(NamedTuple):
     usual: bool  # common enough to assume without --axes
 
 
+def words(text: str) -> Axes:
+    """Those of `--axes`, as we spell them."""
+    return tuple(_SPELLINGS.get(word, word) for word in text.lower().replace(",", " ").split())
+
+
 def parse(text: str, array: stored.Stored) -> Axes:
     """The axes named by `--axes`, checked against the array."""
-    words = text.lower().replace(",", " ").split()
-    axes = tuple(_SPELLINGS.get(word, word) for word in words)
+    axes = words(text)
     if not set(axes) <= set(_SPELLINGS.values()):
         names = ", ".join(dict.fromkeys(_SPELLINGS.values()))
         raise InputError(f"--axes={text} is not a comma-separated list of {names}")

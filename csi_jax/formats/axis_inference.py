@@ -1,17 +1,47 @@
 """Inferring the order of an array's axes from the flag, the positions, a model and the values."""
 
+import numpy as np
+
 from csi_jax.errors import InputError
 from csi_jax.formats import axes, channel_statistics
 from csi_jax.formats.axes import ANTENNA, COMPLEX, SAMPLE, SUBCARRIER, Axes
 from csi_jax.formats.containers.stored import Stored
 from csi_jax.formats.part import Hints
 from csi_jax.formats.values import ValueFormat
+from csi_jax.survey.provenance import Edition
 
 _STANDARD = (SAMPLE, ANTENNA, SUBCARRIER)
 
 
-class SuspectAxes(InputError):
-    """The values contradict the only order that the shape allows."""
+def unflattened(key: str, encoded: ValueFormat, hints: Hints) -> ValueFormat:
+    """Rows that hold all of a sample, cut into the shape that --shape or a model gives."""
+    array, (antennas, subcarriers) = encoded.array, hints.packet_shape or hints.shape or (1, 0)
+    parts = 2 if encoded.is_interleaved else 1
+    words = axes.words(hints.axes or "")
+    along = [at for at, size in enumerate(array.shape) if size == antennas * subcarriers * parts]
+    along = [at for at in along if not words or (at == 0) != (words[0] == SAMPLE)]
+    if len(array.shape) != 2 or not along or (antennas == 1 and len(words) < 3):
+        return encoded
+    rows = 1 - along[-1]
+
+    def cut(is_by_antenna: bool) -> Stored:
+        def take(wanted: np.ndarray, axis: int) -> np.ndarray:
+            flat = np.moveaxis(array.take(wanted, rows), rows, 0)
+            if not is_by_antenna:
+                flat = flat.reshape(len(wanted), subcarriers, antennas, parts).swapaxes(1, 2)
+            return flat.reshape(len(wanted), antennas, -1)
+
+        return Stored((array.shape[rows], antennas, subcarriers * parts), array.dtype, take)
+
+    is_by_antenna = len(words) < 3 or [w for w in words if w != SAMPLE] == [ANTENNA, SUBCARRIER]
+    if len(words) < 3 and parts == 1 and hints.usual.edition == Edition.CURRENT:
+        ours, other = (axes.arrange(cut(is_so), _STANDARD) for is_so in (True, False))
+        if channel_statistics.is_smoother(other, ours):
+            raise InputError(
+                f"the rows of {key} seem to go through the antennas at each subcarrier: if so, give"
+                " --axes=sample,subcarrier,antenna; if not, --axes=sample,antenna,subcarrier"
+            )
+    return encoded._replace(array=cut(is_by_antenna), axes=_STANDARD)
 
 
 def choose(
@@ -22,6 +52,8 @@ def choose(
     Values that contradict the order are an error; a plain .npz keeps its order, with a warning.
     """
     array = encoded.array
+    if encoded.axes is not None:
+        return encoded.axes, ()
     if hints.axes is not None:
         return axes.parse(hints.axes, array), ()
     if (shared := _as_other_file(array, hints.like)) is not None:
@@ -41,7 +73,7 @@ def choose(
         inferred = channel_statistics.at_one_spot(array) if has_subcarriers else None
         if len(found) == 1 and shape[0] == 1 and counts == [1]:  # one sample, with its position
             if inferred is not None and len(inferred) == 2 and not hints.verbatim:
-                raise SuspectAxes(question + _flags([inferred, *found]))
+                raise InputError(question + _flags([inferred, *found]))
         elif inferred is not None:
             return inferred, ()
         else:
@@ -53,16 +85,22 @@ def choose(
         if not (found[0] == _STANDARD and kind.startswith("MATLAB") and len(set(array.shape)) == 1):
             raise InputError(question + _flags(found))
         warnings = (f"{key} is read as {','.join(_STANDARD)}; --axes changes that",)
-    csi, is_matrix = axes.arrange(array, found[0]), len(array.shape) == 2
+    csi = axes.arrange(array, found[0])
+    is_wide = found[0] == (SAMPLE, ANTENNA) and shape[1] >= channel_statistics.MIN_SUBCARRIERS
+    if is_wide and hints.usual.edition == Edition.CURRENT and not hints.verbatim:
+        if hints.station_of and not channel_statistics.is_rough(csi, axis=1):
+            return (SAMPLE, SUBCARRIER), ()
+        flags = _flags(_swapped(found[0], True) + found)
+        raise InputError(f"{question}{flags}; or, if a row has several antennas, --shape=3x30")
     is_checked = has_subcarriers and not hints.verbatim and found[0].count(ANTENNA) == 1
-    if is_checked and channel_statistics.antennas_look_like_subcarriers(csi, is_matrix):
+    if is_checked and channel_statistics.antennas_look_like_subcarriers(csi):
         others = _flags(_swapped(found[0], shape[0] in counts))
         text = (
             f"{key} is {array}, and as {','.join(found[0])} its antennas look like subcarriers:"
             f" if they are, give {others}"
         )
         if not is_plain:
-            raise SuspectAxes(f"{text}; if not, --axes={','.join(found[0])}")
+            raise InputError(f"{text}; if not, --axes={','.join(found[0])}")
         warnings += (text,)
     return found[0], warnings
 

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from csi_jax.errors import InputError
 from csi_jax.formats.axes import ANTENNA, COMPLEX, SAMPLE, SUBCARRIER, Axes
 from csi_jax.formats.containers import stored
 from csi_jax.survey import band, lazy
 
-_MIN_SUBCARRIERS = 12  # to estimate smoothness from
+MIN_SUBCARRIERS = 12  # to estimate smoothness from
 _SMOOTH, _ROUGH = 0.5, 0.8  # the difference between adjacent values over distant ones
 _INCOHERENT = 0.5
 _MAX_CHAINS = 9  # of a Wi-Fi card; more antennas than this make an array
@@ -20,7 +21,6 @@ _TAP_SHARE, _POWER_SHARE = 1 / 8, 0.8  # fading puts two fifths of the power in 
 _JUMP = 2.5  # times the usual step, and those beside it
 _PEAK_TAPS, _PEAK_POWER = 3, 0.3  # which a narrow signal in a wide band does not have
 _WEIGHT_CAP = 0.8  # a quantile
-_ZERO_MEAN = 0.25  # standard deviations
 _SAMPLES = 64
 
 
@@ -40,14 +40,13 @@ class _Variation(NamedTuple):
         return self.adjacent > _ROUGH * self.distant and self.coherence < _INCOHERENT
 
 
-def antennas_look_like_subcarriers(csi: lazy.Csi, is_matrix: bool) -> bool:
+def antennas_look_like_subcarriers(csi: lazy.Csi) -> bool:
     """Whether the channel is smooth along the antennas, and its subcarriers look like antennas.
 
-    An array's amplitudes can be smooth too, so with one subcarrier the count must be Wi-Fi's, or
-    the file `is_matrix` and has no axis of subcarriers at all.
+    An array's amplitudes can be smooth too, so with one subcarrier the count must be Wi-Fi's.
     """
     _, antennas, subcarriers = csi.shape
-    if antennas < _MIN_SUBCARRIERS:
+    if antennas < MIN_SUBCARRIERS:
         return False
     if antennas == _INTEL_SUBCARRIERS and len(csi) <= _MAX_CHAINS < subcarriers:
         return True  # that card's own layout, with the packets last
@@ -56,7 +55,7 @@ def antennas_look_like_subcarriers(csi: lazy.Csi, is_matrix: bool) -> bool:
     if not across.is_smooth:
         return False
     if subcarriers == 1:
-        return antennas in _WIFI_SUBCARRIERS or (is_matrix and antennas in _FFT_SIZES)
+        return antennas in _WIFI_SUBCARRIERS
     along = _variation(excerpt, 2)
     if subcarriers <= _MAX_CHAINS:
         return across.adjacent < _SMOOTH * along.adjacent
@@ -87,46 +86,51 @@ def at_one_spot(array: stored.Stored) -> Axes | None:
 
 def look_like_taps(csi: lazy.Csi) -> bool:
     """Whether a few bins hold nearly all of each sample's power, as in a delay response."""
-    if csi.shape[2] < 2 * _MIN_SUBCARRIERS:
+    if csi.shape[2] < 2 * MIN_SUBCARRIERS:
         return False
     excerpt = _excerpt(csi).astype(np.complex64)
-    if len(excerpt) < _MIN_SUBCARRIERS:
+    if len(excerpt) < MIN_SUBCARRIERS:
         return False
     power = np.sort((abs(excerpt[..., ~band.unused_bins(excerpt)]).astype(float) ** 2).sum(axis=1))
-    if power.shape[1] < 2 * _MIN_SUBCARRIERS:
+    if power.shape[1] < 2 * MIN_SUBCARRIERS:
         return False
     shares = np.median(power / (power.sum(axis=1, keepdims=True) + 1e-300), axis=0)[::-1].cumsum()
     few, peak = shares[round(_TAP_SHARE * len(shares)) - 1], shares[_PEAK_TAPS - 1]
     return bool(few > _POWER_SHARE * shares[-1] and peak > _PEAK_POWER)
 
 
-def look_interleaved(csi: lazy.Csi) -> bool:
-    """Whether real values have zero mean, and differ as much at lag 1 as at lag 2."""
-    excerpt = _excerpt(csi)
-    if csi.shape[2] % 2 or csi.shape[2] < 4 or excerpt.imag.any():
-        return False
-    one, two = (abs(excerpt[..., lag:] - excerpt[..., :-lag]).mean() for lag in (1, 2))
-    return bool(one > _ROUGH * two and abs(excerpt.mean()) < _ZERO_MEAN * excerpt.std())
+def is_rough(csi: lazy.Csi, axis: int) -> bool:
+    """Whether neighbours along an axis differ as much as any two."""
+    return _variation(_excerpt(csi), axis).is_rough
 
 
-def concatenated_antennas(csi: lazy.Csi) -> tuple[str, ...]:
-    """A warning, if the amplitude jumps at regular intervals, as between concatenated antennas."""
+def is_smoother(csi: lazy.Csi, other: lazy.Csi) -> bool:
+    """Whether neighbouring subcarriers are far more alike in one reading than in another."""
+    ours, theirs = (_variation(_excerpt(own), 2).adjacent for own in (csi, other))
+    return csi.shape[2] >= MIN_SUBCARRIERS and ours < _SMOOTH * theirs
+
+
+def require_one_antenna(csi: lazy.Csi) -> None:
+    """Ask, if the amplitude jumps at regular intervals, as between concatenated antennas."""
     count, amplitude = csi.shape[2], abs(_excerpt(csi)[:, 0])
+    if count in (*_WIFI_SUBCARRIERS, _FFT_SIZES[0]):
+        return  # one band, which has a gap in its middle
     steps = abs(np.diff(amplitude, axis=1)).sum(axis=0)
     for antennas in range(_MAX_CHAINS, 1, -1):
         width, odd = divmod(count, antennas)
-        if not odd and width >= _MIN_SUBCARRIERS:
+        if not odd and width >= MIN_SUBCARRIERS:
             boundaries = np.arange(width - 1, count - 1, width)
             beside = np.maximum(steps[boundaries - 1], steps[boundaries + 1])
             if (steps[boundaries] > _JUMP * np.maximum(beside, np.median(steps))).all():
-                flag = f"--shape={antennas}x{width}"
-                return (f"its columns look like {antennas} antennas, not one: if so, give {flag}",)
-    return ()
+                raise InputError(
+                    f"its columns look like {antennas} antennas: if they are, give"
+                    f" --shape={antennas}x{width}; if not, --shape=1x{count}"
+                )
 
 
 def _subcarrier_axis(values: np.ndarray, free: list[int], shape: tuple[int, ...]) -> int | None:
     """The smooth axis along which the channel changes most; or else the one of a usual length."""
-    variations = {at: _variation(values, at) for at in free if values.shape[at] >= _MIN_SUBCARRIERS}
+    variations = {at: _variation(values, at) for at in free if values.shape[at] >= MIN_SUBCARRIERS}
     if smooth := [at for at, variation in variations.items() if variation.is_smooth]:
         return max(smooth, key=lambda at: variations[at].distant - variations[at].adjacent)
     coherent = [at for at, variation in variations.items() if variation.coherence > _ROUGH]

@@ -43,18 +43,17 @@ def from_names(files: Sequence[Path], pattern: str, spots: Positions | None) -> 
     if missed and names:
         _log.warning("No position for %s: --position_pattern does not fit.", listed(missed))
     cells = [[re.sub("[,pP]", ".", m[name]) if m else "nan" for name in names] for m in found]
-    group, station = (
-        np.array([m[name] if m else "" for m in found]) if name in fields else None
-        for name in ("group", "station")
-    )
+    named = [name for name in ("group", "station") if name in fields]
+    labels = {name: np.array([m[name] if m else "" for m in found]) for name in named}
     values, key = np.array(cells, np.float64), f"names like {pattern}"
     if spots is None:
-        return Positions(values, key, degrees="lat" in names, group=group, station=station)
+        return Positions(values, key, degrees="lat" in names, labels=labels)
     at = np.array([rows[_key([m["spot"]])[0]] if m else -1 for m in found])
     if spare := [name for name, row in rows.items() if row not in at]:
         _log.warning("%s lists %s, but there is no such data.", spots.key, listed(spare))
     own = at_rows(spots, at)
-    return dataclasses.replace(own, group=own.group if group is None else group, station=station)
+    labels = {name: own.labels[name] for name in own.labels.keys() & {"group"}} | labels
+    return dataclasses.replace(own, labels=labels)
 
 
 def has_coordinates(pattern: str) -> bool:
@@ -78,47 +77,58 @@ def likely_pattern(files: Sequence[Path]) -> str | None:
 
 def from_table(files: Sequence[Path], table: Positions) -> Positions | None:
     """A row for each file, NaN for one that is not listed; None if the rows are samples instead."""
-    if table.file is None:
+    if "file" not in table.labels:
         return None
-    rows: dict[_Key, list[int]] = {}
-    for row, cell in enumerate(table.file):
-        rows.setdefault(_key(re.split(r"[/\\]", cell)), []).append(row)
-    by_tail: dict[_Key, list[_Key]] = {}
-    for key in rows:
+    ours, theirs = listed_as(files, table.labels["file"])
+    rows: dict[str, list[int]] = {}
+    for row, name in enumerate(theirs.tolist()):
+        rows.setdefault(name, []).append(row)
+    used = set(filter(None, ours))
+    if not used or any(_differ(table.values[rows[name]]) for name in used):
+        return None
+    if missed := [file for file, name in zip(files, ours, strict=True) if not name]:
+        _log.warning("No position for %s: no row in %s.", listed(missed), table.key)
+    if spare := [
+        table.labels["file"][own[0]] for name, own in rows.items() if name and name not in used
+    ]:
+        _log.warning("%s lists %s, but there is no such data.", table.key, listed(spare))
+    return at_rows(table, np.array([rows[name][0] if name else -1 for name in ours]))
+
+
+def listed_as(files: Sequence[Path], cells: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The files and the cells as equal text, where a cell names a file; empty if none does."""
+    distinct, inverse = np.unique(cells.astype(str), return_inverse=True)
+    theirs = [_key(re.split(r"[/\\]", cell)) for cell in distinct]
+    known, by_tail = set(theirs), dict[_Key, list[_Key]]()
+    for key in known:
         for start in range(len(key)):
             by_tail.setdefault(key[start:], []).append(key)
-    keys = _first_matches(files, lambda parts: _listed_as(_key(parts), rows))
-    if not any(keys):
-        keys = [_moved_from(file, by_tail) for file in files]
-    used = set(filter(None, keys))
-    if not used or any(_differ(table.values[rows[key]]) for key in used):
-        return None
-    if missed := [file for file, key in zip(files, keys, strict=True) if key is None]:
-        _log.warning("No position for %s: no row in %s.", listed(missed), table.key)
-    if spare := [table.file[own[0]] for key, own in rows.items() if key and key not in used]:
-        _log.warning("%s lists %s, but there is no such data.", table.key, listed(spare))
-    return at_rows(table, np.array([-1 if key is None else rows[key][0] for key in keys]))
+    ours = _first_matches(files, lambda parts: _ending(_key(parts), known))
+    ours = ours if any(ours) else [_moved_from(file, by_tail) for file in files]
+    return ["/".join(key or ()) for key in ours], np.array(list(map("/".join, theirs)))[inverse]
 
 
 def at_rows(table: Positions, at: np.ndarray) -> Positions:
     """NaN and empty labels for the row −1."""
-    return Positions(
+    has_gaps = (at < 0).any()
+    return dataclasses.replace(
+        table,
         values=np.where(at[:, None] >= 0, table.values[at], np.nan),
-        key=table.key,
-        degrees=table.degrees,
-        group=None if table.group is None else np.where(at >= 0, table.group[at], ""),
-        z_is_floor=table.z_is_floor,
-        station=None if table.station is None else np.where(at >= 0, table.station[at], ""),
+        time=None if table.time is None else np.where(at >= 0, table.time[at], np.nan),
+        labels={
+            name: np.where(at >= 0, own[at].astype(str), "") if has_gaps else own[at]
+            for name, own in table.labels.items()
+        },
     )
 
 
 def _rows_of_spots(table: Positions) -> dict[str, int]:
-    if table.spot is None:
+    if "spot" not in table.labels:
         raise InputError(
             f"{table.key} needs a column `spot`, with the names that {{spot}} stands for"
         )
     rows: dict[str, int] = {}
-    for row, cell in enumerate(table.spot):
+    for row, cell in enumerate(table.labels["spot"]):
         for name in _key([cell]):
             if _differ(table.values[[rows.setdefault(name, row), row]]):
                 raise InputError(f"{table.key} gives the spot {cell} two positions")
@@ -185,15 +195,14 @@ def _key(parts: Sequence[str]) -> _Key:
     )
 
 
-def _listed_as(parts: _Key, rows: dict[_Key, list[int]]) -> _Key | None:
+def _ending(parts: _Key, rows: Collection[_Key]) -> _Key | None:
     """The longest row that a path ends with."""
     return next((parts[at:] for at in range(len(parts)) if parts[at:] in rows), None)
 
 
 def _moved_from(file: Path, by_tail: dict[_Key, list[_Key]]) -> _Key | None:
     """Among paths on another machine, the one that ends most like this file's."""
-    parts = _key(file.absolute().parts)
-    others = next((by_tail[parts[at:]] for at in range(len(parts)) if parts[at:] in by_tail), [])
+    others = by_tail.get(_ending(_key(file.absolute().parts), by_tail) or (), [])
     return others[0] if len(others) == 1 else None
 
 

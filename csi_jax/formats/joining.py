@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from csi_jax.errors import FileError, InputError
+from csi_jax.formats import keys
 from csi_jax.formats.part import Part, Positions
 from csi_jax.survey import splits
+from csi_jax.survey.provenance import EACH
 
 _log = logging.getLogger(__name__)
 
@@ -21,13 +23,15 @@ def compatible(parts: dict[Path, Part]) -> dict[Path, Part]:
     first_file, first = next(iter(parts.items()))
     for file, part in parts.items():
         if part.csi.shape[1:] != first.csi.shape[1:]:
-            remedy = "give files of one receiver"
+            remedy = "give files of one receiver, or --receivers"
             if part.axes and part.csi.shape[:2] == first.csi.shape[:2]:
                 remedy += ", or --axes=antenna,subcarrier,sample if their packets come last"
             raise FileError(
                 f"{file}: its (antennas, subcarriers) are {part.csi.shape[1:]}, but those of"
                 f" {first_file} are {first.csi.shape[1:]}: {remedy}"
             )
+        if part.receivers != first.receivers:
+            raise FileError(f"{file}: its stations are not those of {first_file}: make one table")
         original = by_stem.setdefault(file.parent / file.stem, file)
         if original != file and np.array_equal(part.csi[:1], parts[original].csi[:1]):
             _log.warning("%s repeats %s in another format and is ignored.", file, original.name)
@@ -63,13 +67,35 @@ def files(parts: dict[Path, Part]) -> dict[str, Any]:
     return {"files": names, "file": np.repeat(np.arange(len(parts), dtype=np.int32), sizes)}
 
 
-def groups(parts: dict[Path, Part]) -> np.ndarray | None:
-    """The files' own groups or, failing that, one group per file."""
-    own = [part.group for part in parts.values() if part.group is not None]
-    if len(own) == len(parts):
-        return np.concatenate(own)
-    sizes = [len(part.csi) for part in parts.values()]
-    return np.repeat(np.arange(len(parts)), sizes) if len(parts) > 1 else None
+def groups(parts: dict[Path, Part], by_file: bool = False) -> np.ndarray | None:
+    """The files' own. A file without any is a group; with `by_file`, all others then are too."""
+    sizes, lack = zip(*((len(p.csi), p.group is None) for p in parts.values()), strict=True)
+    if all(lack) or (any(lack) and by_file):
+        return np.repeat(np.arange(len(parts)), sizes) if len(parts) > 1 else None
+    names = files(parts).get("files", [""])
+    own = zip(parts.values(), names, sizes, strict=True)
+    return keys.concatenated([np.full(n, f) if p.group is None else p.group for p, f, n in own])
+
+
+def series(parts: dict[Path, Part]) -> np.ndarray | None:
+    """Labels of the samples that follow one another in time."""
+    track = tracks(parts)
+    return groups(parts) if track is None else track
+
+
+def labels(parts: dict[Path, Part]) -> dict[str, np.ndarray]:
+    """The keys that the files give their samples, as text; empty where a file lacks one."""
+    each = []
+    for part in parts.values():
+        sender = np.full(len(part.csi), part.senders[0]) if len(part.senders) == 1 else None
+        own = {"group": part.group, "track": part.track, "device": sender}
+        own |= {"device": part.track} if part.senders == (EACH,) else {}
+        each.append({k: keys.as_text(v) for k, v in (own | part.keys).items() if v is not None})
+    blanks = [np.full(len(part.csi), "") for part in parts.values()]
+    return {
+        name: np.concatenate([own.get(name, b) for own, b in zip(each, blanks, strict=True)])
+        for name in dict.fromkeys(itertools.chain(*each))
+    }
 
 
 def times(parts: dict[Path, Part]) -> np.ndarray | None:
@@ -92,7 +118,9 @@ def tracks(parts: dict[Path, Part]) -> np.ndarray | None:
     spans: dict[str, list[tuple[float, float]]] = {}
     for number, part in enumerate(parts.values()):
         own = next((a for a in (part.track, part.group) if a is not None), None)
-        labels.append(np.full(len(part.csi), f"file {number}") if own is None else own.astype(str))
+        labels.append(
+            np.full(len(part.csi), f"file {number}") if own is None else keys.as_text(own)
+        )
         for name in np.unique(labels[-1]) if part.time is not None else ():
             assert part.time is not None
             mine = labels[-1] == name

@@ -5,13 +5,14 @@ import itertools
 import logging
 from collections.abc import Hashable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from csi_jax.errors import InputError
-from csi_jax.formats import file_positions, joining, paths, position_files, readers
+from csi_jax.formats import fields, file_positions, joining, paths, position_files, readers
+from csi_jax.formats.containers.tables import is_frame, of_frame
 from csi_jax.formats.part import Hints, Part, Positions
-from csi_jax.formats.position_csv import FILE_COLUMNS
 from csi_jax.runtime.text import listed
 from csi_jax.survey import geo
 
@@ -29,55 +30,49 @@ def read(
         return by_file(files, hints, each)
     if separate is not None:
         samples = len(separate.values)
-        time = separate.time if separate.track is None else None
-        is_log = time is not None and not (np.diff(time) < 0).any()
-        hints = dataclasses.replace(
-            hints, labelled=False, position_key=None, samples=samples, has_log=bool(is_log)
-        )
+        hints = dataclasses.replace(hints, labelled=False, position_key=None, samples=samples)
     parts, others = readers.read(files, hints)
     sources = list(filter(paths.names_positions, others))
     if hints.labelled and len(sources) == 1 and not any(p.positions for p in parts.values()):
         rest = [file for file in files if file != sources[0]]
-        return read(rest, hints, position_files.read(sources[0], hints.position_key, None), [])
+        return read(rest, hints, separately(sources[0], hints), [])
     _warn_skipped(others)
     return parts, separate
+
+
+def separately(source: Any, hints: Hints) -> Positions:
+    """From a file of their own, or a DataFrame."""
+    if is_frame(source):
+        return position_files.of_table(of_frame(source), "the DataFrame", hints)
+    return position_files.read(source, hints.position_key, None, hints=hints)
 
 
 def by_pattern(
     files: list[Path], hints: Hints, pattern: str, table: Positions | None
 ) -> tuple[_Parts, Positions | None]:
     """`read`, with what the files' names say. Those of no listed {spot} are left out."""
-    has_spots, has_coordinates = (
-        file_positions.has_spots(pattern),
-        file_positions.has_coordinates(pattern),
-    )
+    has_spots = file_positions.has_spots(pattern)
+    has_coordinates = file_positions.has_coordinates(pattern)
     if has_coordinates and table is not None:
         raise InputError("give --positions or --position_pattern, not both")
     named = file_positions.from_names(files, pattern, table if has_spots else None)
     if has_coordinates:
         return by_file(files, hints, named)
-    is_kept = (
-        np.isfinite(named.values[:, 0])
-        if has_spots
-        else np.not_equal(np.asarray(named.station), "")
-    )
+    is_kept = np.isfinite(named.values[:, 0]) if has_spots else named.labels["station"] != ""
     if not is_kept.all():
         others = listed(itertools.compress(files, ~is_kept), 2)
         _log.info("Leaving out %s, which --position_pattern does not fit.", others)
-    files, named = (
-        list(itertools.compress(files, is_kept)),
-        file_positions.at_rows(named, np.flatnonzero(is_kept)),
-    )
+    files = list(itertools.compress(files, is_kept))
+    named = file_positions.at_rows(named, np.flatnonzero(is_kept))
     if has_spots:
         return by_file(files, hints, named)
-    assert named.station is not None
-    station_of = dict(zip(files, named.station.tolist(), strict=True))
+    station_of = dict(zip(files, named.labels["station"].tolist(), strict=True))
     return read(files, dataclasses.replace(hints, station_of=station_of), table, [])
 
 
 def by_file(files: list[Path], hints: Hints, positions: Positions) -> tuple[_Parts, Positions]:
     """With a position for each of the files."""
-    group = [""] * len(files) if positions.group is None else positions.group
+    group = positions.labels.get("group", [""] * len(files))
     spot_of = {
         file: (place.tobytes(), own) if np.isfinite(place[0]) else file
         for file, place, own in zip(files, positions.values, group, strict=True)
@@ -96,39 +91,54 @@ def by_file(files: list[Path], hints: Hints, positions: Positions) -> tuple[_Par
     if not parts.keys() <= row.keys():
         raise InputError("its samples have positions of their own, not one for each file")
     rows = np.repeat([row[file] for file in parts], [len(part.csi) for part in parts.values()])
-    each = dataclasses.replace(positions, values=positions.values[rows])
-    if positions.group is not None:  # which would otherwise join its files into one track
+    each = file_positions.at_rows(positions, rows)
+    labels = {name: each.labels[name] for name in each.labels.keys() & fields.KEYS}
+    if "group" in labels:  # which would otherwise join its files into one track
         track = joining.tracks(parts)
-        each = dataclasses.replace(
-            each, group=positions.group[rows], track=rows if track is None else track
-        )
-    return parts, each
+        labels.setdefault("track", rows if track is None else track)
+    return parts, dataclasses.replace(each, time=None, labels=labels)
 
 
 def _stations(
     files: list[Path], positions: Positions, spot_of: Mapping[Path, Hashable], hints: Hints
 ) -> dict[Path, str]:
     """Empty unless some spot has two: surveyors call their spots stations too."""
-    if positions.station is None:
-        return {}
-    found = {
-        file: name for file, name in zip(files, positions.station.tolist(), strict=True) if name
-    }
+    names = positions.labels.get("station", np.full(len(files), "")).tolist()
+    found = {file: name for file, name in zip(files, names, strict=True) if name}
     pairs = {(spot_of[file], name) for file, name in found.items()}
     return found if hints.usual.receivers or len(pairs) > len(dict(pairs)) else {}
 
 
-def in_metres(found: Positions, coordinates: str | None) -> tuple[np.ndarray, str | None]:
+def in_metres(found: Positions, coordinates: str | None) -> tuple[Positions, str | None]:
     """The positions, and their map projection if they were degrees."""
-    values = found.values
-    if found.degrees and coordinates != "metres":
-        return geo.project(values)
-    if coordinates in ("latlon", "lonlat"):
-        swap = [1, 0, 2][: values.shape[1]]
-        return geo.project(values[:, swap] if coordinates == "latlon" else values)
-    if coordinates is None and _look_like_degrees(values):
+    values, crs = found.values.copy(), None
+    if coordinates in ("latlon", "lonlat") or (found.degrees and coordinates is None):
+        order = [1, 0] if coordinates == "latlon" and not found.degrees else [0, 1]
+        values[:, :2], crs = geo.project(values[:, order])
+    elif coordinates is None and _look_like_degrees(values):
         _log.warning("The positions look like degrees; if so, give --coordinates=latlon or lonlat.")
-    return values, None
+    return dataclasses.replace(found, values=values), crs
+
+
+def with_storeys(values: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Positions [n, 2 or 3], and whether z is the floor's number, for want of a height."""
+    if values.shape[1] < 4:
+        return values, False
+    z, floor = values[np.isfinite(values[:, 0]), 2:].T
+    floors = np.unique(floor[np.isfinite(floor)])
+    if len(floors) < 2:
+        return values[:, : 2 if np.isnan(z).all() else 3], False
+    if len(np.unique(z[np.isfinite(z)])) < 2:
+        return values[:, [0, 1, 3]], True
+    heights = [z[floor == own] for own in floors[floors == floors.round()]]  # not on the stairs
+    if any(
+        np.nanmedian(upper) <= np.nanquantile(lower, 0.9)
+        for lower, upper in itertools.pairwise(heights)
+    ):
+        raise InputError(
+            "its z does not rise from floor to floor: give --position_key=x,y,floor, or x,y,z"
+        )
+    return values[:, :3], False
 
 
 def _look_like_degrees(position: np.ndarray) -> bool:
@@ -140,10 +150,9 @@ def _look_like_degrees(position: np.ndarray) -> bool:
 
 def _listing(files: list[Path], hints: Hints, tables: list[Path]) -> Positions | None:
     if hints.labelled and tables and not readers.has_positions(files[0]):
-        headers = {file: position_files.header_of(file) for file in tables if file not in files}
-        listings = [file for file, names in headers.items() if set(names) & set(FILE_COLUMNS)]
+        listings = [f for f in tables if f not in files and "file" in position_files.roles_in(f)]
         if len(listings) == 1:
-            return position_files.read(listings[0], hints.position_key, None)
+            return separately(listings[0], hints)
     return None
 
 
@@ -151,17 +160,3 @@ def _warn_skipped(files: list[Path]) -> None:
     for file in files:
         if not paths.names_positions(file) and not file.name.startswith("SNR"):
             _log.warning("%s has no CSI and is ignored.", file)
-
-
-def remedy(found: Positions, parts: _Parts) -> str:
-    """For positions that are not as many as the samples."""
-    if found.file is not None:
-        names, counts = np.unique(found.file[found.file != ""], return_counts=True)
-        if (counts > 1).any():
-            return f": it lists {listed(names[counts > 1], 3)} more than once"
-        return f": its files, such as {str(found.file[0])!r}, are not those of the data"
-    if len(found.values) == sum(part.csi.shape[2] for part in parts.values()):
-        return ": if the files have their packets last, give --axes=antenna,subcarrier,sample"
-    if len(found.values) == len(parts) > 1:
-        return ": for one position in each file, add a column `file` with their names"
-    return "" if found.time is None else ": to match them by time, the samples need a `time` too"

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Hashable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,17 @@ class Hints:
     receivers: str | None = None  # as `--receivers` gives them
     station_of: Mapping[Path, str] = dataclasses.field(default_factory=dict)  # each file's receiver
     spot_of: Mapping[Path, Hashable] = dataclasses.field(default_factory=dict)  # place and group
-    has_log: bool = False  # whether one timed log has the positions of all files
+    subcarrier_order: str | None = None
+    coordinates: str | None = None
+    stations: Any = None  # a label for each antenna
+    positions: Any = None  # a file of them, or a DataFrame
+    position_pattern: str | None = None
+    frame: Any = None  # a DataFrame, in place of a file
+
+    @property
+    def is_earlier_run(self) -> bool:
+        """Whether a run of an earlier edition resumes, whose split needs the labels that it had."""
+        return self.shape is None and self.usual.edition < Edition.CURRENT
 
     @property
     def verbatim(self) -> bool:
@@ -42,19 +53,14 @@ class Hints:
 
 @dataclasses.dataclass(frozen=True)
 class Positions:
-    """Positions [n, 2 or 3]: metres, or (longitude, latitude[, height])."""
+    """Positions [n, 2 to 4]: metres, or longitude and latitude; then the height and the floor."""
 
     values: np.ndarray
     key: str
     degrees: bool = False
-    group: np.ndarray | None = None
     time: np.ndarray | None = None
-    track: np.ndarray | None = None
-    file: np.ndarray | None = None  # the name of each row's file or folder
-    z_is_floor: bool = False
-    station: np.ndarray | None = None  # the receiver of each row's file
-    spot: np.ndarray | None = None  # each row's name or number
     is_time_bare: bool = False  # whether nothing gave the unit of `time`
+    labels: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # `fields.LABELS`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +76,7 @@ class Part:
     is_time_bare: bool = False  # whether nothing gave the unit of `time`
     number: np.ndarray | None = None  # each packet's sequence number
     track: np.ndarray | None = None
+    keys: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # as the file has them
     station: np.ndarray | None = None
     subcarrier_order: str | None = None
     axes: tuple[str, ...] | None = None  # of an array whose format does not fix them

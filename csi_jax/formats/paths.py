@@ -4,14 +4,15 @@ import glob
 import itertools
 import logging
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
+import natsort
+
 from csi_jax.errors import FileError, InputError
-from csi_jax.formats import position_files, sniff
+from csi_jax.formats import position_files, sniff, table
 from csi_jax.formats.captures import TOOLS
-from csi_jax.formats.containers import sheets
+from csi_jax.formats.containers import tables
 from csi_jax.formats.datasets import leuven, munich
 from csi_jax.runtime.files import PathLike, local_path, reading
 from csi_jax.runtime.text import listed
@@ -20,8 +21,9 @@ from csi_jax.survey import limits
 _log = logging.getLogger(__name__)
 Data = PathLike | Sequence[PathLike]
 _SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".mat", ".nc", ".tfrecord", ".tfrecords")
-_TABLES = (".csv", ".tsv", ".txt", ".xlsx")
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 _HIDDEN = (".", "~$", "__MACOSX")
+_natural = natsort.natsort_keygen(key=str, alg=natsort.ns.IGNORECASE)
 
 
 def label(data: Data) -> str:
@@ -56,7 +58,7 @@ def expand(data: Data, deep: bool = False) -> list[Path]:
 
 
 def tables_beside(data: Data) -> list[Path]:
-    """The CSV and xlsx files in the folders that the data names."""
+    """The tables in the folders that the data names."""
     items = [data] if isinstance(data, str | os.PathLike) else data
     folders = [path for path in map(local_path, items) if os.path.isdir(path)]  # noqa: PTH112
     entries = (entry for folder in folders for entry in _entries(folder))
@@ -67,7 +69,7 @@ def located(file: PathLike, data: Data) -> Path:
     """A file's path as it is given; or, if nothing is there, from a folder that the data names."""
     items = [data] if isinstance(data, str | os.PathLike) else data
     options = [local_path(file), *(local_path(item) / file for item in items)]
-    return next((path for path in options if os.path.exists(sheets.split(path)[0])), options[0])  # noqa: PTH110
+    return next((path for path in options if os.path.exists(tables.split(path)[0])), options[0])  # noqa: PTH110
 
 
 def names_positions(file: Path) -> bool:
@@ -118,15 +120,12 @@ def _kind(file: Path) -> str | None:
         return "arrays"
     with reading(file):
         kind = sniff.format_of(file) if file.is_file() else None
-    if kind in (*TOOLS, "CSV"):
-        return "log"
-    return None if kind in (None, "npz", "xlsx") else "arrays"
+        if kind in (*TOOLS, "CSV") or (
+            kind == "Parquet" and table.is_header(tables.names_in(file))
+        ):
+            return "log"
+    return None if kind in (None, "npz", *tables.KINDS) else "arrays"
 
 
 def _lists_positions(file: Path) -> bool:
-    return names_positions(file) or bool(position_files.header_of(file))
-
-
-def _natural(path: Path) -> list[str | int]:
-    pieces = re.split(r"([0-9]+)", str(path))
-    return [int(piece) if at % 2 else piece.lower() for at, piece in enumerate(pieces)]
+    return names_positions(file) or bool(position_files.roles_in(file))

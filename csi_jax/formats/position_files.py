@@ -1,55 +1,92 @@
 """Positions in a file of their own: an array file, or a table."""
 
 import dataclasses
-import itertools
+import logging
 from pathlib import Path
 
+import numpy as np
+
 from csi_jax.errors import InputError
-from csi_jax.formats import generic, position_csv, sniff
-from csi_jax.formats.containers import CONTAINERS, sheets
-from csi_jax.formats.part import Positions
+from csi_jax.formats import columns, fields, sniff
+from csi_jax.formats.containers import CONTAINERS, tables
+from csi_jax.formats.containers.stored import Contents
+from csi_jax.formats.part import Hints, Positions
 from csi_jax.runtime import files
 
+_log = logging.getLogger(__name__)
 _LARGEST_LIST = 1 << 24  # bytes
 
 
-def read(path: Path, key: str | None, samples: int | None, transposed: bool = False) -> Positions:
-    """Positions [n, 2 or 3]. `transposed` says that a square array has its samples last.
+def read(
+    path: Path,
+    key: str | None,
+    samples: int | None,
+    transposed: bool = False,
+    hints: Hints = Hints(),  # noqa: B008  (it is frozen)
+) -> Positions:
+    """A row for each position. `transposed` says that a square array has its samples last.
 
     A workbook's name may end in #SHEET.
     """
-    path, sheet = sheets.split(path)
+    (path, sheet), hints = tables.split(path), dataclasses.replace(hints, position_key=key)
     with files.reading(path):
-        kind = sniff.format_of(path)
-        if kind not in CONTAINERS:
+        if (kind := sniff.format_of(path)) not in CONTAINERS:
             sniff.refuse_non_data(path)
-            rows, delimiter = sheets.read(
-                path, kind, sheet, lambda r: position_csv.has_header(r, key)
-            )
-            return position_csv.read(path, list(rows), delimiter, key)
+            return of_table(_table(path, kind, key, sheet), path.name, hints)
         contents = CONTAINERS[kind](path)
-        found = generic.find_positions(contents, key)
+        found = fields.positions(contents, hints)
         if found is None and len(contents) == 1:
-            found = generic.find_positions(contents, next(iter(contents)))
+            found = fields.positions(contents, Hints(position_key=next(iter(contents))))
         if found is None:
-            listing = generic.listing(contents)
+            listing = fields.listing(contents)
             raise InputError(f"no positions were found ({listing}): name them with --position_key")
-        if transposed:
-            found = dataclasses.replace(found, values=found.values.T)
-        found = generic.oriented(found, samples)
-        time, track, is_bare = generic.timing(contents, found.key, len(found.values))
-        return dataclasses.replace(found, time=time, track=track, is_time_bare=is_bare)
+        found = dataclasses.replace(found, values=found.values.T) if transposed else found
+        roles = ("track",) if hints.is_earlier_run else (*fields.KEYS, "file")
+        return _described(fields.oriented(found, samples), contents, roles)
 
 
-def header_of(path: Path) -> list[str]:
-    """The plain names of the columns, if this is a table of positions with no CSI."""
+def of_table(table: tables.Table, name: str, hints: Hints) -> Positions:
+    """Two columns of any names are x and y; without a header, three are x, y and z."""
+    width, header = table.frame.shape[1], table.header
+    is_plain = not fields.names_positions(header, hints.position_key)
+    if is_plain and hints.position_key is None and width in ((2,) if header else (2, 3)):
+        table = table._replace(header=list("xyz")[:width])
+    contents = columns.contents(table, hints)
+    if not contents or (found := fields.positions(contents, hints)) is None:
+        has = f"its header is {header[:12]}" if header else f"it has {width} columns and no header"
+        raise InputError(f"{has}: call the columns x and y, or name them with --position_key=A,B")
+    found = fields.oriented(found, None)
+    steps = np.diff(found.values[:, 0], prepend=min(found.values[0, 0], 1) - 1)
+    if not header and width == 3 and len(steps) > 3 and (steps == 1).all():
+        raise InputError("its first column could be x or a row number: add a header, such as x,y,z")
+    if (first := next(iter(contents))) not in found.key.split(","):  # the spots, unless named
+        contents = contents | {"spot (first column)": dataclasses.replace(contents[first])}
+    for text in table.warnings:
+        _log.warning("%s: %s.", name, text)
+    for text in columns.unused(dict(list(contents.items())[1:]), hints):
+        _log.info("%s: %s.", name, text)
+    found = _described(found, contents, fields.LABELS)
+    return dataclasses.replace(found, key=f"{name}: {found.key}")
+
+
+def roles_in(path: Path) -> set[str | None]:
+    """What the columns are, if this is a table of positions with no CSI."""
     try:
         with files.reading(path):
             kind = sniff.format_of(path)
-            if kind not in (None, "xlsx") or path.stat().st_size > _LARGEST_LIST:
-                return []
-            return position_csv.header_names(
-                list(itertools.islice(sheets.read(path, kind)[0], 100))
-            )
+            if kind not in (None, "xlsx", "Parquet") or path.stat().st_size > _LARGEST_LIST:
+                return set()
+            header = _table(path, kind, None, None).header
     except InputError:
-        return []
+        return set()
+    return set(map(fields.role, header)) if fields.names_positions(header, None) else set()
+
+
+def _table(path: Path, kind: str | None, key: str | None, sheet: str | None) -> tables.Table:
+    return tables.read(path, kind, lambda names: fields.names_positions(names, key), sheet)
+
+
+def _described(found: Positions, contents: Contents, roles: tuple[str, ...]) -> Positions:
+    time, is_bare = fields.time(contents, found.key, len(found.values))
+    labels = fields.labels(contents, found.key, len(found.values), roles)
+    return dataclasses.replace(found, time=time, is_time_bare=is_bare, labels=labels)

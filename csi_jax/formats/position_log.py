@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from csi_jax.errors import InputError
+from csi_jax.formats import file_positions
 from csi_jax.formats.part import Positions
 from csi_jax.runtime.text import listed
 from csi_jax.survey import sites, tracks
@@ -15,68 +16,57 @@ _log = logging.getLogger(__name__)
 _FASTER = 10  # times the usual top speed
 
 
-def is_log(found: Positions, time: np.ndarray) -> bool:
-    """Whether the positions go with the samples by their times, and not row by row."""
-    if found.time is None:
-        return False
-    if len(found.time) != len(time):
-        return True
-    known = np.isfinite(time) & np.isfinite(found.time)
-    ours, theirs = time[known], found.time[known]
-    if len(np.unique(theirs)) < max(0.9 * len(theirs), 2) or not _overlap(ours, theirs):
+def is_log(logged: np.ndarray, time: np.ndarray, series: np.ndarray) -> bool:
+    """Whether as many positions as samples go with them by their times, and not row by row."""
+    known = np.isfinite(time) & np.isfinite(logged)
+    ours, theirs = time[known], logged[known]
+    distinct = len(np.unique(np.c_[theirs, series[known]], axis=0))
+    if len(np.unique(theirs)) < 2 or distinct < 0.9 * len(theirs) or not _overlap(ours, theirs):
         return False  # a coarser clock, or another one, that merely stamps each row
     return bool(np.median(abs(ours - theirs)) > 0.01 * tracks.interval(theirs))
 
 
 def at_times(
-    found: Positions, values: np.ndarray, time: np.ndarray, track: np.ndarray | None, offset: float
-) -> np.ndarray:
-    """The log's `values`, in metres, at the samples' times; NaN outside the log and in its gaps.
+    log: Positions, theirs: np.ndarray, time: np.ndarray, ours: np.ndarray, offset: float
+) -> Positions:
+    """The log at the samples' times, key by key; NaN outside it and in its gaps.
 
-    The offset is added to the log's times.
+    The offset is added to the log's times. A sample has the labels of the entry before it.
     """
-    assert found.time is not None
-    found = dataclasses.replace(found, time=found.time + offset)
-    assert found.time is not None
-    if not _overlap(time, found.time):
+    if log.time is None:
+        raise InputError("--time_offset needs samples with times: add an array or column `time`")
+    for own in (time, log.time):
+        tracks.require_fine(own, "a position log")
+    logged = log.time + offset
+    if not _overlap(time, logged):
         raise InputError(
-            f"the samples' times ({_span(time)}) lie outside those of {found.key}"
-            f" ({_span(found.time)}): put both on one clock, in seconds, or give --time_offset"
+            f"the samples' times ({_span(time)}) lie outside those of {log.key}"
+            f" ({_span(logged)}): put both on one clock, in seconds, or give --time_offset"
         )
-    position, values = np.full((len(time), values.shape[1]), np.nan), _reachable(found, values)
-    if found.track is None or len(np.unique(found.track)) == 1:
-        position = tracks.interpolated(found.time, values, time)
-    elif track is None:
-        raise InputError(f"{found.key} logs several tracks, but the samples name none")
-    else:
-        ours, theirs = _as_text(track), _as_text(found.track)
-        for name in np.unique(theirs):
-            own, logged = ours == name, theirs == name
-            position[own] = tracks.interpolated(found.time[logged], values[logged], time[own])
-    _log.info(
+    values = _reachable(dataclasses.replace(log, time=logged))
+    position, before = np.full((len(time), values.shape[1]), np.nan), np.full(len(time), -1)
+    for key in np.intersect1d(ours, theirs):
+        own, rows = ours == key, np.flatnonzero(theirs == key)
+        position[own] = tracks.interpolated(logged[rows], values[rows], time[own])
+        rows = rows[np.argsort(logged[rows])]
+        before[own] = rows[(np.searchsorted(logged[rows], time[own], "right") - 1).clip(0)]
+    _log.log(
+        logging.WARNING if (before < 0).any() else logging.INFO,
         "Positions are interpolated from %s; %d of %d samples lie outside it or in a gap.",
-        found.key,
+        log.key,
         np.isnan(position[:, 0]).sum(),
         len(time),
     )
-    return position
+    return dataclasses.replace(file_positions.at_rows(log, before), values=position, time=time)
 
 
-def of_samples(
-    key: str, values: np.ndarray, time: np.ndarray | None, track: np.ndarray | None
-) -> Positions:
-    """The samples' own positions and times, as a log."""
-    if time is None:
-        raise InputError("--time_offset needs samples with times: add an array or column `time`")
-    return Positions(values, key, time=time, track=track)
-
-
-def _reachable(found: Positions, values: np.ndarray) -> np.ndarray:
+def _reachable(found: Positions) -> np.ndarray:
     """With NaN for an entry far outside the site, which no device could reach in the time.
 
     Interpolating to a lost fix would spoil the samples on both sides of it.
     """
     assert found.time is not None
+    values = found.values
     site, is_timed = sites.site_of(values[:, :2]), np.isfinite(found.time)
     inside = np.flatnonzero((site.distance <= site.radius) & is_timed)
     far, inside = site.far[is_timed[site.far]], inside[np.argsort(found.time[inside])]
@@ -101,8 +91,3 @@ def _overlap(first: np.ndarray, second: np.ndarray) -> bool:
 
 def _span(times: np.ndarray) -> str:
     return "none" if np.isnan(times).all() else f"{np.nanmin(times):.3f} to {np.nanmax(times):.3f}"
-
-
-def _as_text(labels: np.ndarray) -> np.ndarray:
-    """So that the number 1 and a CSV's "1" are the same track."""
-    return np.char.mod("%g", labels) if labels.dtype.kind == "f" else labels.astype(str)

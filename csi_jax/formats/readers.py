@@ -5,9 +5,9 @@ import logging
 from pathlib import Path
 
 from csi_jax.errors import FileError, InputError
-from csi_jax.formats import clocks, generic, joining, sniff, table, values
+from csi_jax.formats import clocks, columns, fields, generic, joining, sniff, table
 from csi_jax.formats.captures import TOOLS, selection
-from csi_jax.formats.containers import CONTAINERS
+from csi_jax.formats.containers import CONTAINERS, tables
 from csi_jax.formats.datasets import DATASETS, espargos, leuven, stuttgart
 from csi_jax.formats.part import Hints, Part
 from csi_jax.formats.receivers import joining as receivers
@@ -21,7 +21,10 @@ _MAX_MESSAGES = 3
 
 def read(files: list[Path], hints: Hints) -> tuple[dict[Path, Part], list[Path]]:
     """The parts of one survey, and the files that hold no CSI."""
-    if all(map(leuven.is_sample, files)) and hints.axes is None:
+    hints = dataclasses.replace(hints, station_of=names.stations(files, hints))
+    if hints.frame is not None:
+        return {files[0]: _with_checked_clock(table.read(files[0], "DataFrame", hints))}, []
+    if all(map(leuven.is_sample, files)) and not (hints.axes or hints.receivers):
         folders: dict[Path, list[Path]] = {}
         for file in files:
             folders.setdefault(file.parent, []).append(file)
@@ -31,21 +34,16 @@ def read(files: list[Path], hints: Hints) -> tuple[dict[Path, Part], list[Path]]
     for file in files:
         with reading(file):
             kinds[file] = sniff.format_of(file)
-    hints = dataclasses.replace(hints, station_of=names.stations(files, hints))
     tools = {file: kind for file, kind in kinds.items() if kind is not None and kind in TOOLS}
     parts, others = selection.read(tools, hints) if tools else {}, {}
     # The largest file says most about the axes of all that hold one spot each.
-    queue = sorted((file for file in files if file not in tools), key=lambda f: -f.stat().st_size)
-    for file in queue:
+    for file in sorted((f for f in files if f not in tools), key=lambda f: -f.stat().st_size):
         with reading(file):
             try:
                 parts[file] = part = _part(file, kinds[file], _of_receiver(hints, file))
             except generic.NoCsi as error:
                 others[file] = error
                 continue
-        if part.values == "raw" and not values.are_raw(hints):  # a fallback: re-read the rest alike
-            hints = dataclasses.replace(hints, values="raw")
-            queue += [done for done in queue[: queue.index(file)] if parts.pop(done, None)]
         if hints.like is None and (hints.at_one_spot or part.is_one_spot):
             hints = dataclasses.replace(hints, like=part.axes)
     if not parts:
@@ -53,7 +51,9 @@ def read(files: list[Path], hints: Hints) -> tuple[dict[Path, Part], list[Path]]
         raise FileError(f"{file}: {others[file]}")
     in_order = {file: parts[file] for file in files if file in parts}
     parts = espargos.of_chosen_senders(in_order, hints)
-    parts = {file: p if file in tools else _with_checked_clock(p) for file, p in parts.items()}
+    for file, part in parts.items():
+        with reading(file):
+            parts[file] = _with_cells(part, hints) if file in tools else _with_checked_clock(part)
     is_whole = all(part.csi.shape[1:] == hints.shape for part in parts.values())
     if (hints.station_of or hints.usual.receivers) and not is_whole:
         parts = receivers.joined(parts, hints)
@@ -69,7 +69,7 @@ def has_positions(file: Path) -> bool:
         if kind not in CONTAINERS:
             return kind == "TFRecord"
         try:
-            return generic.find_positions(CONTAINERS[kind](file), None) is not None
+            return fields.positions(CONTAINERS[kind](file), Hints()) is not None
         except InputError:
             return True
 
@@ -97,6 +97,18 @@ def _of_receiver(hints: Hints, file: Path) -> Hints:
     return dataclasses.replace(hints, shape=(antennas, hints.shape[1]))
 
 
+def _with_cells(part: Part, hints: Hints) -> Part:
+    """With what the columns say that a user has added to a capture's table."""
+    cells = {k: v for k, v in (part.cells or {}).items() if fields.role(k) != "time"}
+    if hints.is_earlier_run or not ((cells and hints.position_key) or any(map(fields.role, cells))):
+        return part
+    import pandas as pd
+
+    contents = columns.contents(tables.of_frame(pd.DataFrame(cells)), hints)
+    positions = fields.own_positions(contents, hints, len(part.csi))
+    return generic.with_labels(dataclasses.replace(part, positions=positions), contents, "", hints)
+
+
 def _with_checked_clock(part: Part) -> Part:
     if part.time is None:
         return part
@@ -112,7 +124,7 @@ def _part(file: Path, kind: str | None, hints: Hints) -> Part:
             raise sniff.unknown(file)
     if kind is None or kind == "TFRecord":
         return stuttgart.read(file, hints)
-    if kind in ("CSV", "xlsx"):
+    if kind in tables.KINDS:
         return table.read(file, kind, hints)
     contents = CONTAINERS[kind](file)
     if hints.axes is None and hints.csi_key is None:

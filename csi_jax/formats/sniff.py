@@ -7,7 +7,7 @@ from pathlib import Path
 from csi_jax.errors import InputError
 from csi_jax.formats import table
 from csi_jax.formats.captures import npy_records, tool_of
-from csi_jax.formats.containers import sheets, tfrecord
+from csi_jax.formats.containers import tables, tfrecord
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _LOG_BYTES = 1 << 16  # a serial log's first packet may come after this much else
@@ -17,6 +17,7 @@ _FORMATS = {
     b"\x93NUMPY": "npy",
     b"PK\x03\x04": "npz",
     b"PK\x05\x06": "npz",
+    b"PAR1": "Parquet",
     b"CDF\x01": "NetCDF",
     b"CDF\x02": "NetCDF",
 }
@@ -46,7 +47,7 @@ def format_of(path: Path) -> str | None:
     is_hdf5 = any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096))
     if head.startswith(b"MATLAB") and head.startswith(_HDF5, 512):
         return "MATLAB v7.3"  # whichever version its header names
-    if known == "npz" and sheets.is_workbook(path):
+    if known == "npz" and tables.is_workbook(path):
         return "xlsx"
     if known == "npy" and npy_records.is_file_of_them(
         head, _head(path, at=npy_records.first_size(head))
@@ -88,7 +89,9 @@ def unknown(path: Path) -> InputError:
             " positions go in --positions"
         )
     what = "binary data" if b"\0" in head else f"text that begins {head[:30]!r}"
-    return InputError(f"is {what}, not npz, npy, HDF5, MATLAB, NetCDF, TFRecord or a Wi-Fi capture")
+    return InputError(
+        f"is {what}, not npz, npy, HDF5, MATLAB, NetCDF, TFRecord, a table or a Wi-Fi capture"
+    )
 
 
 def _head(path: Path, size: int = 4104, at: int = 0) -> bytes:

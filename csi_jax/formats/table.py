@@ -1,83 +1,99 @@
-"""A table of CSI with a sample in each row, in numbered columns such as amp_0 or ant1_sc12_re."""
+"""A table of CSI: in numbered columns such as amp_0 or ant1_sc12_re, or as lists in cells."""
 
-import contextlib
 import dataclasses
-import functools
 import itertools
 import math
-import operator
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from csi_jax.errors import InputError
-from csi_jax.formats import channel_statistics, generic, position_csv, totals, values
-from csi_jax.formats.containers import csv_text, sheets, stored
-from csi_jax.formats.containers.csv_text import Row
+from csi_jax.formats import channel_statistics, columns, fields, generic, values
+from csi_jax.formats.containers import cells, stored, tables, text
 from csi_jax.formats.part import Hints, Part
+from csi_jax.formats.receivers import rows
 
 _SUBCARRIER_WORDS = {"sc", "sub", "subc", "subcarrier", "carrier", "k", "tone", "bin", "f"}
 _INDEX_WORDS = {*_SUBCARRIER_WORDS, "ant", "antenna", "a", "rx", "tx", "link", "stream"}
-_HEADER_ROWS = 20
-_BETWEEN = "\n"  # which no cell holds
-_COMPLEX = re.compile(r"[ijIJ]\)?$", re.MULTILINE)
+_FEWEST_BARE = 8  # columns 0, 1, 2, … that are CSI
 _Index = tuple[int, ...]
 
 
 def recognises(head: bytes) -> bool:
-    """By its header."""
-    lines = csv_text.decode(head, whole=False).splitlines()[:_HEADER_ROWS]
+    """Whether CSV begins so."""
+    content = text.decode(head)
+    has_lists = re.search(r"\[[\s\[(]*(np\.|[-.\d]+[\s,+j-])", content)
+    lines = content.splitlines()[:20]
     splits = (re.split(marks, line) for line in lines for marks in (r"[,;\t|]", r"\s+"))
-    return b"\0\0" not in head[:64] and any(map(_families, splits))
+    return "\0" not in content[:64] and any(map(is_header if has_lists else _families, splits))
+
+
+def is_header(names: list[str]) -> bool:
+    """Whether these columns may have CSI in them."""
+    return bool(_families(names)) or (len(names) > 1 and any(map(_is_of_lists, names)))
 
 
 def read(path: Path, kind: str, hints: Hints) -> Part:
-    """Columns with one number are a single antenna's, unless a shape is given."""
-    rows, delimiter = sheets.read(path, kind)
-    header = next(
-        (cells for _, cells in itertools.islice(rows, _HEADER_ROWS) if _families(cells)), None
-    )
-    if header is None:
-        raise generic.NoCsi(
-            "has no rows of numbers under columns such as amp_0, amp_1, … or csi0, …"
+    """Each row is a sample, or one station's part of a sample."""
+    is_frame = hints.frame is not None
+    table = tables.of_frame(hints.frame) if is_frame else tables.read(path, kind, is_header)
+    grids = {name: _grid(name, own) for name, own in _families(table.header).items()}
+    arrays = {
+        name: cells.numbers(table.frame[grid.ravel()], table.mark).reshape(-1, *grid.shape)
+        for name, grid in grids.items()
+    }
+    used = {at for grid in grids.values() for at in grid.ravel().tolist()}
+    for at, name in enumerate(table.header):
+        is_wanted = at not in used and (
+            _is_of_lists(name) or name in (hints.csi_key or "").split(",")
         )
-    families, contents, is_flat = _families(header), {}, False
-    grids = {name: _grid(name, columns) for name, columns in families.items()}
-    header, data, texts = _split(path, header, rows, [grid.ravel() for grid in grids.values()])
-    for (name, grid), own in zip(grids.items(), texts, strict=True):
-        is_flat = grid.ndim == 1
-        shape = _shape(grid.size, hints) if is_flat else (-1, grid.shape[-1])
-        array = _numbers(own, [line for line, _ in data], delimiter).reshape(len(data), *shape)
-        contents[name] = stored.loaded_whole(array.view, array.shape, array.dtype)
-    if len({array.shape for array in contents.values()}) > 1 and hints.csi_key is None:
-        counts = " and ".join(f"{len(columns)} {name}" for name, columns in families.items())
+        if is_wanted and cells.are_lists(table.frame[at]):
+            arrays[name], used = cells.lists(table.frame[at].rename(name)), used | {at}
+    if not arrays:
+        raise generic.NoCsi("has no columns such as amp_0, amp_1, … or csi0, …, and none of lists")
+    if len({array.shape for array in arrays.values()}) > 1 and hints.csi_key is None:
+        counts = " and ".join(f"{array[0].size} {name}" for name, array in arrays.items())
         raise InputError(f"it has {counts} columns: fix that, or choose with --csi_key")
-    fixed = dataclasses.replace(hints, axes="sample,antenna,subcarrier", labelled=False)
-    part = generic.read(f"{kind} table", contents, fixed)
-    warnings = part.warnings
-    if is_flat and not (hints.packet_shape or hints.shape):
-        warnings += channel_statistics.concatenated_antennas(part.csi)
-    beside = position_csv.beside_csi(path, header, data, delimiter, hints)
-    return dataclasses.replace(
+    beside = columns.contents(table, hints, used)
+    station = fields.labels(beside, "", len(table.frame), ["station"]).get("station")
+    contents = {name: stored.loaded_whole(a.view, a.shape, a.dtype) for name, a in arrays.items()}
+    contents |= {name: column for name, column in beside.items() if fields.role(name) != "station"}
+    is_flat = all(array.ndim == 2 for array in arrays.values())
+    own = dataclasses.replace(
+        hints,
+        axes=hints.axes or ("sample,subcarrier" if is_flat else None),
+        like=("sample", "antenna", "subcarrier"),
+        shape=hints.shape and hints.usual.packet_shape(hints.shape, "")
+        if station is not None
+        else hints.shape,
+    )
+    part = generic.read(f"{kind} table", contents, own)
+    if is_flat and not (hints.packet_shape or hints.shape or hints.is_earlier_run):
+        channel_statistics.require_one_antenna(part.csi)
+    part = dataclasses.replace(
         part,
-        positions=beside if beside.values.size else None,
-        group=beside.group,
-        time=beside.time,
-        is_time_bare=beside.is_time_bare,
-        track=beside.track,
-        axes=None,
-        warnings=warnings,
+        notes=(*part.notes, *columns.unused(beside, hints)),
+        warnings=(*table.warnings, *part.warnings),
         no_positions="it has no columns x and y: name others with --position_key=A,B",
     )
+    return part if station is None else rows.joined(part, station, hints)
+
+
+def _is_of_lists(name: str) -> bool:
+    return bool(stored.plain(name)) and values.is_known(name)
 
 
 def _families(header: list[str]) -> dict[str, dict[_Index, int]]:
     """For each kind of value that the header has several of, the column of each index."""
+    bare = {cell: at for at, cell in enumerate(header) if cell.isdecimal()}
+    if len(bare) >= _FEWEST_BARE and list(bare) == list(map(str, range(len(bare)))):
+        return {"csi": {(int(cell),): at for cell, at in bare.items()}}
     found: dict[str, list[tuple[_Index, int]]] = {}
     for at, cell in enumerate(header):
-        tokens = re.findall(r"[a-z]+|-?\d{1,6}", cell.lower()) if len(cell) < 64 else []
+        if cells.NUMBER.fullmatch(cell) or len(cell) >= 64:
+            continue
+        tokens = re.findall(r"[a-z]+|-?\d{1,6}", cell.lower())
         words = [token for token in tokens if token.isalpha()]
         pairs = itertools.pairwise(["", *tokens])
         numbered = [(before, int(token)) for before, token in pairs if not token.isalpha()]
@@ -91,96 +107,14 @@ def _families(header: list[str]) -> dict[str, dict[_Index, int]]:
         if len(entries) > 1 and len({len(index) for index, _ in entries}) == 1:
             indexes = np.array([index for index, _ in entries])
             indexes = np.where(indexes.max(axis=0) <= 0, -indexes, indexes)  # amp-1 has a hyphen
-            columns = {tuple(indexes[row].tolist()): at for row, (_, at) in enumerate(entries)}
-            families[name] = columns if len(columns) == len(entries) else {}
+            own = {tuple(indexes[row].tolist()): at for row, (_, at) in enumerate(entries)}
+            families[name] = own if len(own) == len(entries) else {}
     return families
 
 
-def _grid(name: str, columns: dict[_Index, int]) -> np.ndarray:
-    """The columns, with an axis for each number in their names."""
-    shape = [len(set(axis)) for axis in zip(*columns, strict=True)]
-    if not columns or math.prod(shape) != len(columns):
+def _grid(name: str, own: dict[_Index, int]) -> np.ndarray:
+    """The columns as [subcarriers], or with more than one number as [antennas, subcarriers]."""
+    shape = [len(set(axis)) for axis in zip(*own, strict=True)]
+    if not own or math.prod(shape) != len(own):
         raise InputError(f"its {name} columns repeat or lack some antenna's subcarriers")
-    return np.reshape([columns[index] for index in sorted(columns)], shape)
-
-
-def _shape(count: int, hints: Hints) -> tuple[int, int]:
-    """The antennas, each with its own run of so many columns."""
-    if hints.packet_shape and count not in (math.prod(hints.packet_shape) * n for n in (1, 2)):
-        antennas, subcarriers = hints.packet_shape
-        raise InputError(f"--shape={antennas}x{subcarriers} does not fit its {count} columns")
-    antennas = (hints.packet_shape or hints.shape or (1,))[0]
-    return (1, count) if count % antennas else (antennas, count // antennas)
-
-
-def _split(
-    path: Path, header: list[str], rows: Iterator[Row], families: list[np.ndarray]
-) -> tuple[list[str], list[Row], list[list[str]]]:
-    """The header and the rows without most of the CSI; and for each family, a text for each row.
-
-    A cell of its own takes ten times the memory of its text.
-    """
-    width, of_csi = csv_text.width(header), set(np.concatenate(families).tolist())
-    kept = [at for at in range(width) if at not in of_csi or not 0 < at < width - totals.COMPARED]
-    pickers = [operator.itemgetter(*columns.tolist()) for columns in families]
-    data: list[Row] = []
-    texts: list[list[str]] = [[] for _ in families]
-    sizes = []
-    for at, (line, cells) in enumerate(row for row in rows if row[1] != header):
-        if at == 0 and not csv_text.is_data(cells):
-            position_csv.warn_if_not_metres(path, cells)  # a row of units
-            continue
-        sizes.append((line, len(cells), len(cells) if cells[-1] else csv_text.width(cells)))
-        cells += [""] * (width - len(cells))
-        data.append((line, [cells[column] for column in kept]))
-        for own, pick in zip(texts, pickers, strict=True):
-            own.append(_BETWEEN.join(pick(cells)))
-    data = totals.without(path, data)
-    _require_width(sizes[: len(data)], width)
-    return [header[at] for at in kept], data, [own[: len(data)] for own in texts]
-
-
-def _require_width(sizes: list[tuple[int, int, int]], width: int) -> None:
-    """From each row's line, its number of cells, and that up to the last filled one."""
-    if not sizes:
-        raise InputError("has a header but no rows")
-    longest = max(cells for _, cells, _ in sizes)
-    for line, cells, filled in sizes:
-        # A spreadsheet may drop empty cells at the end; only the last line can have been cut.
-        is_cut = line == sizes[-1][0] and cells < min(width, longest)
-        if filled > width or is_cut or longest < width - 1:
-            cause = "if numbers have decimal commas, separate them with semicolons"
-            cause = cause if cells > width else "it is cut short, so fix or remove it"
-            raise InputError(f"line {line} has {cells} cells, not {width}: {cause}")
-
-
-def _numbers(texts: list[str], lines: list[int], delimiter: str) -> np.ndarray:
-    """Real or complex values [rows, columns]. NumPy reads plain rows; the rest go cell by cell."""
-    is_complex = any(_COMPLEX.search(text) for text in texts if any(i in text for i in "ijIJ"))
-    cells = (cell for text in texts for cell in text.split(_BETWEEN))
-    has_marks = any("," in text or "." in text for text in texts)
-    mark = csv_text.decimal_mark(cells, delimiter) if has_marks else "."
-    read = _complex if is_complex else functools.partial(_real, mark)
-    found = np.empty((len(texts), texts[0].count(_BETWEEN) + 1), complex if is_complex else float)
-    for row, line, text in zip(found, lines, texts, strict=True):
-        if not is_complex and mark == ".":
-            with contextlib.suppress(ValueError):
-                row[:] = text.split(_BETWEEN)
-                continue
-        row[:] = [read(cell, line) for cell in text.split(_BETWEEN)]
-    return found
-
-
-def _real(mark: str, cell: str, line: int) -> float:
-    is_infinite = cell.lower().lstrip("+-") in ("inf", "infinity")  # as decibels of nothing are
-    return float(cell) if is_infinite else csv_text.number(cell, mark, line)
-
-
-def _complex(cell: str, line: int) -> complex:
-    if csv_text.is_missing(cell):
-        return np.nan
-    text = re.sub(r"i(?=\)?$)", "j", cell.lower().replace(" ", "").replace(",", "."))
-    try:
-        return complex(text.replace("+-", "-"))
-    except ValueError as error:
-        raise InputError(f"line {line}: {cell[:40]!r} is not a complex number like 1+2j") from error
+    return np.reshape([own[index] for index in sorted(own)], (-1, shape[-1])[-len(shape) :])

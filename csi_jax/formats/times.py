@@ -6,17 +6,13 @@ import re
 
 import numpy as np
 
-from csi_jax.errors import InputError
 from csi_jax.formats.clocks import UNIX_RANGE
-from csi_jax.formats.containers import csv_text
 
 _log = logging.getLogger(__name__)
 NAMES = ("time", "times", "timestamp", "timestamps", "unixtime", "datetime")
 TRACK_NAMES = ("track", "tracks")
 _PER_SECOND = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}
 _UNIT = re.compile(rf"[\s_/(\[]+(?:in )?({'|'.join(_PER_SECOND)})[)\]]?$", re.IGNORECASE)
-_CLOCK = re.compile(r"(\d+):(\d\d):(\d\d(?:\.\d*)?)")
-_DOTTED_DATE = re.compile(r"(\d\d?)\.(\d\d?)\.(\d{4})")
 # A host's stamp on a line, finer than seconds: a time with or without its date, or a Unix time.
 _STAMP = re.compile(
     r"(?<![\d.])(?:((?:\d{4}[-/]\d\d[-/]\d\d[ T])?\d\d?:\d\d:\d\d[.,]\d+(?:Z|[-+]\d\d:\d\d)?)"
@@ -43,51 +39,24 @@ def in_seconds(name: str, values: np.ndarray) -> np.ndarray:
     return values / (per_second or 1)
 
 
-def from_cells(name: str, cells: list[tuple[int, str]], delimiter: str) -> tuple[np.ndarray, bool]:
-    """Seconds, and whether they are bare, from a CSV column's line numbers and cells.
-
-    Those are numbers, dates with a time, or times of day.
-    """
-    texts = [cell for _, cell in cells]
-    if not any(":" in cell for cell in texts):
-        mark = csv_text.decimal_mark(texts, delimiter)
-        values = np.array([csv_text.number(cell, mark, at) for at, cell in cells])
-        return in_seconds(name, values), is_bare(name, values)
-    return np.array([_written(cell, line) for line, cell in cells]), False
-
-
 def found_in(text: str) -> float:
     """The time that a logger has written somewhere in this text; NaN if there is none."""
     stamp = _STAMP.search(text)
     if stamp is None:
         return np.nan
+    if not stamp[1]:
+        return float(f"{stamp[2]}.{stamp[3] or stamp[4]}")
+    day, clock = re.split(r"[ T]|^(?=\d+:)", stamp[1].replace("/", "-"))
     try:
-        return _written(stamp[1], 0) if stamp[1] else float(f"{stamp[2]}.{stamp[3] or stamp[4]}")
-    except InputError:
+        moment = datetime.datetime.fromisoformat(
+            f"{day or '1970-01-01'}T{'0' * (clock[1] == ':')}{clock}"
+        )
+    except ValueError:
         return np.nan
+    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
 
 
 def is_bare(name: str, values: np.ndarray) -> bool:
     """Whether numbers are taken as seconds though neither their name nor their size says so."""
     is_large = np.fmin.reduce(values, initial=np.inf, dtype=float) >= UNIX_RANGE[0] * 1e3
     return without_unit(name)[1] is None and not is_large
-
-
-def _written(cell: str, line: int) -> float:
-    """A date without a zone is in UTC."""
-    if csv_text.is_missing(cell):
-        return np.nan
-    text = cell.replace(",", ".")
-    if clock := _CLOCK.fullmatch(text):
-        hours, minutes, seconds = map(float, clock.groups())
-        return 3600 * hours + 60 * minutes + seconds
-    if dotted := _DOTTED_DATE.match(text):
-        day, month, year = map(int, dotted.groups())
-        text = f"{year}-{month:02}-{day:02}{text[dotted.end() :]}"
-    try:
-        moment = datetime.datetime.fromisoformat(text.replace("/", "-"))
-    except ValueError as error:
-        raise InputError(
-            f"line {line}: {cell[:40]!r} is neither seconds nor a time like 2024-05-31 14:30:00"
-        ) from error
-    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()

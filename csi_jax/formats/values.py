@@ -11,7 +11,9 @@ from csi_jax.formats import axes
 from csi_jax.formats.containers import stored
 from csi_jax.formats.containers.stored import ROUNDING, Stored
 from csi_jax.formats.part import Hints
+from csi_jax.runtime.text import listed
 from csi_jax.survey.lazy import LazyCsi
+from csi_jax.survey.provenance import Edition
 
 _MAGNITUDES = ("amplitude", "power", "db")
 _KINDS = (*_MAGNITUDES, "complex", "iq", "qi", "raw")  # of which one applies
@@ -30,6 +32,8 @@ _NAMES = {
     "part": "re(?:al)?|im(?:ag|aginary)?|i|q",
 }
 PHASES = ("phase", *_ANGLES)
+_NOT_HEARD = (100, 127, 255, 999, 9999, -200, -255, -999, -9999)  # in place of dBm
+_LOUDEST_DBM = -20  # where all else is lower, 0 is such a mark too
 _MIN_VALUES = 32  # to recognise a phase by its range
 
 
@@ -40,6 +44,7 @@ class ValueFormat(NamedTuple):
     words: frozenset[str]
     flag: str  # as by `--values`
     notes: tuple[str, ...]
+    axes: tuple[str, ...] | None = None  # if they are settled
 
     @property
     def is_interleaved(self) -> bool:
@@ -123,6 +128,8 @@ def interpret(arrays: dict[str, Stored], hints: Hints) -> ValueFormat:
 
 def _single(key: str, array: Stored, words: set[str], notes: list[str], hints: Hints) -> Stored:
     kind = next(iter(words & set(_KINDS)), None)
+    if parse(hints.values) & set(_ANGLES):
+        raise InputError(f"--values={hints.values} needs a phase, but {key} has none beside it")
     if array.dtype.kind == "c":
         if kind not in (None, "complex"):
             raise InputError(f"--values={kind} is for real numbers, but {key} is {array}")
@@ -133,39 +140,46 @@ def _single(key: str, array: Stored, words: set[str], notes: list[str], hints: H
     if hints.axes is None:
         has_pairs = 2 in array.shape and len(array.shape) > 2
     else:
-        has_pairs = axes.COMPLEX in axes.parse(hints.axes, array)
+        has_pairs = axes.COMPLEX in axes.words(hints.axes)
     if kind == "complex" and not has_pairs:
         raise InputError(f"{key} is {array}, with no axis of two parts: try --values=iq")
     if kind is None and named in PHASES:
-        raise InputError(f"{key} is a phase alone: give --csi_key=AMPLITUDE,{key}")
+        raise InputError(f"{key} is a phase alone: give --csi_key=AMPLITUDE,{key}, or --values=raw")
+    heard, marks = excerpt[~np.isin(excerpt, _NOT_HEARD) & (excerpt != 0)], ()
+    if hints.usual.edition == Edition.CURRENT and (heard < 0).any():
+        marks = (*_NOT_HEARD, *[0] * bool(np.nanmax(heard) < _LOUDEST_DBM))
     is_signed = bool((excerpt < 0).any())
+    is_never_above_zero = not ((heard if marks else excerpt) > 0).any()
     if kind is None and named == "db":
         kind = "db"
-    elif kind is None and is_signed and not (excerpt > 0).any() and not (has_pairs and hints.axes):
+    elif kind is None and is_signed and is_never_above_zero and not (has_pairs and hints.axes):
         kind = "db"
         notes.append(f"{key} is never above zero, and is read as decibels; --values changes that")
     elif kind is None and is_signed and not has_pairs and "taps" not in words:
         require_amplitudes(key, array)
     if kind in ("amplitude", "power"):
-        require_amplitudes(key, array, ROUNDING)
-    return _amplitudes(array, kind) if kind in _MAGNITUDES else array
+        require_amplitudes(key, array)
+    if kind == "db" and (found := np.intersect1d(excerpt, marks)).size:
+        notes.append(f"{listed(f'{mark:g}' for mark in found)} in {key} is read as not heard")
+    return _amplitudes(array, kind, marks * (kind == "db")) if kind in _MAGNITUDES else array
 
 
-def require_amplitudes(key: str, array: Stored, tolerance: float = 0) -> None:
-    """An error if any value is negative by more than this fraction of the largest."""
-    if stored.has_negatives(array, tolerance):
+def require_amplitudes(key: str, array: Stored) -> None:
+    """An error if any value is negative by more than rounding."""
+    if stored.has_negatives(array, ROUNDING):
         raise InputError(
             f"{key} is {array} with negative numbers, which amplitudes never are: give --values=db"
             " for decibels, iq or qi for interleaved parts, or raw to read them verbatim"
         )
 
 
-def _amplitudes(array: Stored, kind: str) -> Stored:
+def _amplitudes(array: Stored, kind: str, missing: tuple[int, ...] = ()) -> Stored:
     """Amplitudes, as complex numbers."""
 
     @np.errstate(all="ignore")  # what overflows is not finite, so counts as zero
     def take(rows: np.ndarray, axis: int) -> np.ndarray:
         numbers = array.take(rows, axis).astype(np.float64)
+        numbers[np.isin(numbers, missing)] = np.nan
         amplitude = 10 ** (numbers / 20) if kind == "db" else numbers
         return (np.sqrt(numbers) if kind == "power" else amplitude).astype(np.complex64)
 
@@ -194,7 +208,7 @@ def _pair(arrays: dict[str, Stored], words: set[str], notes: list[str]) -> Store
     unit = next(iter(words & set(_ANGLES)), named[1] if named[1] in _ANGLES else None)
     to_radians = np.pi / 180 if (unit or _unit(keys[1], second, notes)) == "degrees" else 1.0
     if kind != "db":
-        require_amplitudes(keys[0], first, ROUNDING if kind in words else 0)
+        require_amplitudes(keys[0], first)
     amplitude = _amplitudes(first, kind)
 
     @np.errstate(all="ignore")

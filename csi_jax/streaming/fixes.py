@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from csi_jax.errors import InputError
-from csi_jax.formats.load import as_channels
+from csi_jax.formats.flags import as_channels
 from csi_jax.positioner.positioner import Positioner, locator_of
 from csi_jax.runtime import files
 from csi_jax.streaming.session import LiveBatch, Session

@@ -6,6 +6,7 @@ ANTENNAS = 4096
 SUBCARRIERS = 65_536
 SAMPLE_VALUES = 1 << 24
 SAMPLES = 50_000_000
+COLUMNS = 65_536
 DECLARED_BYTES = 1 << 43
 WHOLE_BYTES = 1 << 32  # for what can only be read in one piece
 RECORD_BYTES = 1 << 28

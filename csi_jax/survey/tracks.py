@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from csi_jax.errors import InputError
 from csi_jax.survey import splits
 
 _STRETCHES = 50  # that a time split chooses from
-_GAP = 4.5  # times a log's usual interval; up to three lost entries are bridged
+GAP = 4.5  # times a log's usual interval; up to three lost entries are bridged
 
 
 class Order(NamedTuple):
@@ -65,8 +66,19 @@ def interpolated(logged: np.ndarray, values: np.ndarray, time: np.ndarray) -> np
     position = np.stack([np.interp(time, moments, axis[known][first]) for axis in values.T], axis=1)
     after = np.searchsorted(moments, time).clip(1, len(moments) - 1)
     start, end = moments[after - 1], moments[after]
-    is_bridged = (start <= time) & (time <= end) & (end - start <= _GAP * interval(logged))
+    is_bridged = (start <= time) & (time <= end) & (end - start <= GAP * interval(logged))
     return np.where((is_bridged | (time == start) | (time == end))[:, None], position, np.nan)
+
+
+def require_fine(time: np.ndarray, use: str) -> None:
+    """Refuse Unix times that were kept in float32, in any unit."""
+    known = np.outer([1, 1e3, 1e6, 1e9], time[np.isfinite(time)])
+    is_rounded = np.isclose(known.astype(np.float32), known, rtol=1e-15, atol=0).all(axis=1).any()
+    if known.shape[1] >= 8 and known[0].min() >= 1e9 and is_rounded:
+        raise InputError(
+            f"the Unix times were kept in float32, which moves in steps of 128 s, too coarse for"
+            f" {use}: save them as float64, or as seconds from the start"
+        )
 
 
 def interval(time: np.ndarray) -> float:

@@ -20,6 +20,7 @@ from csi_jax.runtime.batching import concatenate, in_32_bits, in_batches, take
 from csi_jax.runtime.compiler import jit
 from csi_jax.survey import splits
 from csi_jax.survey.survey import Survey, as_time, order_of
+from csi_jax.survey.tracks import require_fine
 from csi_jax.tracking import filtering, posterior
 from csi_jax.tracking.filtering import FilterState
 from csi_jax.tracking.measurement import Measurement, SiteScales, measurement
@@ -46,6 +47,8 @@ def track(locator: Locator, survey: Survey, smooth: bool, speed: float | None) -
     (site, speeds), order = scales(locator.fitted, speed), order_of(survey)
     if len(survey) and len(order.rows) == 0:
         raise InputError("tracking needs each sample's time: add an array or column `time`")
+    if survey.time is not None:
+        require_fine(survey.time, "tracking")
     located = concatenate(locator.run_chunks(survey, kept=NEEDED))
     position, radius = located.position.copy(), located.radius.copy()
     if len(order.rows):

@@ -3,7 +3,9 @@ import pytest
 
 from csi_jax import InputError, load_survey
 from csi_jax.formats import position_files
+from csi_jax.formats.part import Hints
 from csi_jax.survey import geo
+from csi_jax.survey.provenance import Edition, Reading
 from tests.formats import writers
 
 EXPECTED = [[1.5, -2.25], [1234.5, 0.125]]
@@ -36,17 +38,20 @@ def test_csv_as_spreadsheets_save_it(sheet, tmp_path):
 
 @pytest.mark.parametrize(
     ("head", "unit"),
-    [("y (mm),x (mm)", "mm"), ("y_cm,x_cm", "cm"), ("y,x\n[ft],[ft]", "ft"), ("y_m,x [m]", None)],
+    [("y (mm),x (mm)", 1e-3), ("y_cm,x_cm", 1e-2), ("y,x\n[ft],[ft]", 0.3048), ("y_m,x [m]", 1)],
 )
-def test_a_unit_other_than_metres_is_pointed_out(head, unit, tmp_path, caplog):
-    assert read(tmp_path, f"{head}\n1,2\n3,4\n".encode()).values.tolist() == [[2, 1], [4, 3]]
-    assert [f"is in {unit}." in text for text in caplog.messages] == [True] * bool(unit)
+def test_other_lengths_become_metres_except_for_an_earlier_model(head, unit, tmp_path):
+    wanted = np.array([[2, 1], [4, 3]])
+    np.testing.assert_allclose(read(tmp_path, f"{head}\n1,2\n3,4\n".encode()).values, wanted * unit)
+    earlier = Hints(usual=Reading(edition=Edition.FIRST_LAYOUTS))
+    found = position_files.read(tmp_path / "p.csv", None, None, hints=earlier)
+    np.testing.assert_array_equal(found.values, wanted)
 
 
 def test_gaps_keep_their_rows_and_columns_can_be_named(tmp_path):
     found = read(tmp_path, b"a,b,group\n1,2,one\n,,one\n3,NaN,two\n", key="b,a")
     np.testing.assert_array_equal(found.values, [[2, 1], [np.nan] * 2, [np.nan, 3]])
-    assert found.group.tolist() == ["one", "one", "two"]
+    assert found.labels["group"].tolist() == ["one", "one", "two"]
 
 
 @pytest.mark.parametrize(
@@ -59,6 +64,11 @@ def test_gaps_keep_their_rows_and_columns_can_be_named(tmp_path):
         (b"a,b,c\n1,2,3\n", "--position_key"),
         (b"x,y,lat,lon\n1,2,3,4\n", "--position_key"),
         (b"0,5,5\n1,6,6\n2,7,7\n3,8,8\n", "row number"),
+        (b'x,y\n"1,234",2\n3,4\n', "line 2: '1,234' has a decimal comma or"),
+        (b"x,y,time\n1,2,03/04/2024 10:00:00\n", "line 2: .* its day or its month first"),
+        (b"x,y,time\n1,2,30:00.5\n", "lacks its hour"),
+        (b"x,y,time\n1,2,1\n3,4,noon\n", "line 3: 'noon' is not a number"),
+        (b"x,y,floor\n1,2,G\n", "line 2: 'G' is not a number"),
         (b"<html>", "web page"),
     ],
 )

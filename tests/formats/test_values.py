@@ -45,6 +45,7 @@ def test_amplitude_and_phase_make_complex_csi(read, key):
         ({"amplitude": SIZE, "phase": np.degrees(ANGLE) % 360}, {}),
         ({"amplitude": DB - 99, "phase": ANGLE}, {}),
         ({"amplitude": SIZE, "phase": ANGLE, "H": CSI}, {}),
+        ({"csi": CSI, "cir_re": SIZE, "cir_im": SIZE}, {}),
         ({"a": SIZE**2, "b": ANGLE}, {"csi_key": "a,b", "values": "power"}),
         ({"a": CSI.real, "b": CSI.imag}, {"csi_key": "a,b"}),
         ({"csi": writers.pairs(CSI).reshape(40, 3, 128)}, {"values": "iq"}),
@@ -81,11 +82,6 @@ def test_an_error_about_values_names_the_flag(read, arrays, options, flag):
         read(arrays, **options)
 
 
-def assert_one_warning(caplog, text="--values"):
-    (warning,) = (record for record in caplog.records if record.levelno >= logging.WARNING)
-    assert text in warning.getMessage()
-
-
 @pytest.mark.parametrize(
     ("arrays", "key", "wanted", "advice"),
     [
@@ -94,70 +90,84 @@ def assert_one_warning(caplog, text="--values"):
         ({"csi": DB}, None, DB, "--values=db"),
         ({"csi": DB.astype("i1")}, None, DB.astype("i1"), "--values=db"),
         ({"csi": (20 * Z_SCORES).astype("i1")}, None, (20 * Z_SCORES).astype("i1"), "--values=db"),
-        ({"csi": ONE_NEGATIVE}, None, ONE_NEGATIVE, "--values=db"),
-        ({"csi": ONE_NEGATIVE[:, :2]}, None, ONE_NEGATIVE[:, :2], "--values=db"),
         ({"phase": ANGLE}, "phase", ANGLE, "--csi_key=AMPLITUDE,phase"),
         ({"amp": Z_SCORES, "phase": ANGLE}, None, Z_SCORES, "--values=db"),
-        ({"amp": ONE_NEGATIVE, "phase": ANGLE}, None, ONE_NEGATIVE, "--values=db"),
         ({"amp": SIZE, "phase": 20 * ANGLE}, None, SIZE, "--values=degrees"),
         ({"amp": SIZE, "phase": ANGLE, "angle": ANGLE}, None, SIZE, "amp,phase or amp,angle"),
         ({"amp": Z_SCORES, "phase": ANGLE}, "amp,phase", Z_SCORES + 1j * ANGLE, "--values=db"),
         ({"a": SIZE, "b": ANGLE}, "a,b", SIZE + 1j * ANGLE, "--values=amplitude"),
-        ({"csi": CSI, "cir_re": SIZE, "cir_im": SIZE}, None, CSI, "--csi_key"),
         ({"h_db": writers.pairs(CSI)}, "h_db", CSI, "--axes"),
     ],
 )
-def test_unclear_values_are_read_verbatim_with_one_warning(
+def test_unclear_values_get_a_question_and_raw_reads_them_verbatim(
     tmp_path, arrays, key, wanted, advice, caplog
 ):
     file = writers.npz(tmp_path / "a.npz", **arrays, position=POSITION)
-    survey = load_survey(file, csi_key=key)
+    with pytest.raises(InputError, match=advice):
+        load_survey(file, csi_key=key)
+    survey = load_survey(file, csi_key=key, values="raw")
     np.testing.assert_array_equal(survey.csi, wanted)
     as_a_model = Hints(csi_key=key, shape=wanted.shape[1:], usual=survey.provenance.reading)
     np.testing.assert_array_equal(load(file, as_a_model).survey.csi, wanted)
-    np.testing.assert_array_equal(load_survey(file, csi_key=key, values="raw").csi, wanted)
-    assert_one_warning(caplog, "--values=raw")
-    assert advice in caplog.text
+    assert caplog.text == ""
 
 
-@pytest.mark.parametrize("signed", [0, 1, 2])
-def test_one_signed_file_makes_all_verbatim_with_one_warning(tmp_path, signed, caplog):
-    arrays = [DB - 99, SIZE]
-    arrays.insert(signed, Z_SCORES)
-    arrays.append(DB[:20])
-    for at, array in enumerate(arrays):
-        writers.npz(tmp_path / f"{at}.npz", amp=array, phase=ANGLE[: len(array)])
-    survey = load_survey(tmp_path)
-    np.testing.assert_array_equal(survey.csi, np.concatenate(arrays))
-    assert survey.provenance.reading.values == "raw"
-    assert_one_warning(caplog)
+def test_a_few_negative_decibels_beside_phases_lose_no_phase(tmp_path):
+    decibels = DB - np.quantile(DB, 0.007)
+    for name in "ab":
+        writers.npz(tmp_path / f"{name}.npz", amp=decibels, phase=ANGLE)
+    with pytest.raises(InputError, match="--values=db"):
+        load_survey(tmp_path)
+    csi = load_survey(tmp_path, values="db").csi[:40]
+    np.testing.assert_allclose(csi * SIZE.max() / abs(csi).max(), CSI, atol=1e-4)
 
 
 def test_a_phase_beside_positions_with_a_magnetometer(tmp_path, caplog):
     np.save(tmp_path / "phase.npy", ANGLE)
     writers.npz(tmp_path / "positions.npz", pos=POSITION, mag=Z_SCORES[..., 0])
-    survey = load_survey(tmp_path)
+    with pytest.raises(InputError, match="phase.npy: .*--values=raw"):
+        load_survey(tmp_path)
+    survey = load_survey(tmp_path, values="raw")
     np.testing.assert_array_equal(survey.csi, ANGLE)
     np.testing.assert_array_equal(survey.position, POSITION)
-    assert_one_warning(caplog)
-
-
-def test_declared_amplitudes_may_be_negative_by_rounding(read, caplog):
-    csi = read({"amp": ONE_NEGATIVE, "phase": ANGLE}, values="amplitude").csi
-    np.testing.assert_allclose(csi, ONE_NEGATIVE * np.exp(1j * ANGLE), atol=1e-5)
     assert caplog.text == ""
 
 
+@pytest.mark.parametrize("values", [None, "amplitude"])
+def test_amplitudes_may_be_negative_by_rounding(read, values, caplog):
+    csi = read({"amp": ONE_NEGATIVE, "phase": ANGLE}, values=values).csi
+    np.testing.assert_allclose(csi, ONE_NEGATIVE * np.exp(1j * ANGLE), atol=1e-5)
+    for array in (ONE_NEGATIVE, ONE_NEGATIVE[:, :2]):
+        np.testing.assert_array_equal(read({"csi": array}, values=values).csi, array)
+    assert caplog.text == ""
+
+
+@pytest.mark.parametrize("mark", [100, -200, 127, -999, 0])
+@pytest.mark.parametrize(("name", "values"), [("csi", None), ("csi", "db"), ("dbm", None)])
+def test_a_mark_for_not_heard_is_as_nan(tmp_path, mark, name, values):
+    dbm = np.random.default_rng(0).integers(-95, -40, (40, 12, 1)).astype(float)
+    dbm[dbm < -85] = np.nan
+    clean = writers.npz(tmp_path / "a.npz", csi=dbm, pos=POSITION)
+    marked = writers.npz(tmp_path / "b.npz", **{name: np.nan_to_num(dbm, nan=mark)}, pos=POSITION)
+    np.testing.assert_array_equal(load_survey(marked, values=values).csi, load_survey(clean).csi)
+    earlier = Hints(shape=(12, 1), usual=Reading(values="db", edition=Edition.FIRST_LAYOUTS))
+    assert np.isfinite(load(marked, earlier).survey.csi).all()
+
+
+def test_zero_is_a_level_among_decibels_that_come_near_it(read):
+    csi = read({"csi": DB - DB.max(), "position": POSITION}).csi
+    np.testing.assert_allclose(csi, SIZE / SIZE.max(), rtol=1e-4)
+
+
 @pytest.mark.slow
-def test_a_model_of_signed_values_reads_its_files_verbatim(tmp_path, caplog):
+def test_a_model_of_signed_values_reads_its_files_verbatim(tmp_path):
     field = surveys.field(200, 3, 16)
     file = writers.npz(tmp_path / "a.npz", csi=np.log(abs(field.csi)), position=field.position)
-    survey = load_survey(file)
+    survey = load_survey(file, values="raw")
     model = csi_jax.fit(survey, surveys.FAST)
     hints = Hints(shape=model.input_shape, usual=locator_of(model).fitted.reading)
     again = load(file, hints).survey
     np.testing.assert_array_equal(model.locate(again).position, model.locate(survey).position)
-    assert_one_warning(caplog)
 
 
 def test_taps_without_their_name_get_a_warning(read, caplog):
@@ -244,10 +254,11 @@ def test_tables_give_the_same_survey_as_arrays(tmp_path, table, options, antenna
 
 
 @pytest.mark.parametrize(("name", "values"), [("amp_{k}", Z_SCORES), ("phase_{k}", ANGLE)])
-def test_a_table_of_signed_values_is_read_verbatim(tmp_path, name, values, caplog):
+def test_a_table_of_signed_values_gets_a_question(tmp_path, name, values):
     (tmp_path / "a.csv").write_text("\n".join(map(",".join, rows({name: values[:, :1]}))))
-    np.testing.assert_array_equal(load_survey(tmp_path / "a.csv").csi, values[:, :1])
-    assert_one_warning(caplog)
+    with pytest.raises(InputError, match="--values=.*raw"):
+        load_survey(tmp_path / "a.csv")
+    np.testing.assert_array_equal(load_survey(tmp_path / "a.csv", values="raw").csi, values[:, :1])
 
 
 def test_a_table_in_a_workbook(tmp_path):
@@ -258,15 +269,16 @@ def test_a_table_in_a_workbook(tmp_path):
     np.testing.assert_allclose(load_survey(tmp_path / "a.xlsx").csi, SIZE[:, :1])
 
 
-def test_a_table_with_antennas_in_a_row_gets_a_warning_and_a_cut_one_an_error(tmp_path, caplog):
+def test_a_table_with_antennas_in_a_row_gets_a_question_and_a_cut_one_an_error(tmp_path):
     text = "".join(",".join(row) + "\n" for row in rows({"amp_{at}": SIZE}))
     (tmp_path / "a.csv").write_text(text)
-    assert load_survey(tmp_path / "a.csv").csi.shape == (40, 1, 192)
-    assert "--shape=3x64" in caplog.text
+    with pytest.raises(InputError, match="--shape=3x64; if not, --shape=1x192"):
+        load_survey(tmp_path / "a.csv")
+    assert load_survey(tmp_path / "a.csv", shape="1x192").csi.shape == (40, 1, 192)
     (tmp_path / "a.csv").write_text(
         "x,y,amp0,amp1,amp2,phase0,phase1\nm,m,,,,rad,rad\n0,0,1,1,1,2,2"
     )
-    with pytest.raises(InputError, match="3 amp and 2 phase columns"):
+    with pytest.raises(InputError, match="3 amp and 2 phase_rad columns"):
         load_survey(tmp_path / "a.csv")
     (tmp_path / "a.csv").write_text(text[:-300])
     with pytest.raises(InputError, match="a.csv: line 41 .* cut short"):

@@ -9,7 +9,7 @@ import numpy as np
 
 from csi_jax.formats import times
 from csi_jax.formats.captures import integer_lists
-from csi_jax.formats.containers import csv_text
+from csi_jax.formats.containers import text as texts
 
 _TAG = "CSI_DATA"
 _COMMON = (
@@ -70,7 +70,7 @@ class _LogLine(NamedTuple):
 
 def recognises(head: bytes) -> bool:
     """By a line with the tag and a sender."""
-    text = csv_text.decode(head, whole=False)
+    text = texts.decode(head)
     tagged = (line for line in text.splitlines() if _TAG in line)
     return _TAG in text and any(_ADDRESS.search(line.lower()) for line in tagged)
 
@@ -85,7 +85,7 @@ class LogReader:
 
     def parse(self, data: bytes) -> SerialLog:
         """Other lines are ignored; those of packets that cannot be read are counted."""
-        tried = list(self._lines(csv_text.decode(data, whole=False).replace("−", "-")))
+        tried = list(self._lines(texts.decode(data).replace("−", "-")))
         lines = [line for line in tried if line is not None]
         lists = integer_lists.parse([line.listed for line in lines])
         whole = [

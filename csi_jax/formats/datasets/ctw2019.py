@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from csi_jax.formats import axes, generic, position_files
+from csi_jax.formats import axes, fields, generic, position_files
 from csi_jax.formats.containers.stored import Contents
 from csi_jax.formats.part import Hints, Part
 
@@ -18,7 +18,7 @@ def read(path: Path, kind: str, contents: Contents, hints: Hints) -> Part | None
     elif array.dtype.kind != "c" or len(array.shape) != 3 or not kind.startswith("MATLAB"):
         return None
     csi = axes.arrange(array, order)
-    positions = generic.own_positions(contents, hints, len(csi))
+    positions = fields.own_positions(contents, hints, len(csi))
     stem = path.stem.replace("h_Estimated", "r_Position")
     beside = (path.with_name(stem + suffix) for suffix in (path.suffix, ".h5", ".mat"))
     file = next((file for file in beside if stem != path.stem and file.is_file()), None)

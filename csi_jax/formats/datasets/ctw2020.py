@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from csi_jax.errors import InputError
-from csi_jax.formats import generic
+from csi_jax.formats import fields, generic
 from csi_jax.formats.containers import stored
 from csi_jax.formats.containers.stored import Contents
 from csi_jax.formats.part import Hints, Part
@@ -45,5 +45,5 @@ def read(path: Path, kind: str, contents: Contents, hints: Hints) -> Part | None
 
     layout = f"H_Re,H_Im: {real} as sample,antenna,subcarrier,repeat (the best SNR's)"
     csi = LazyCsi((count, antennas, subcarriers), read_rows)
-    positions = generic.own_positions(contents, hints, count)
+    positions = fields.own_positions(contents, hints, count)
     return Part(format="CTW 2020", csi=csi, layout=layout, positions=positions)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from csi_jax.survey.lazy import LazyCsi
 
 _log = logging.getLogger(__name__)
 _Recording = dict[str, Path]  # each receiver's file
+Moments = tuple[np.ndarray | None, np.ndarray, set[str]]  # as `matching.Moments`
 _UNCHECKED = (
     "the receivers have clocks of their own and no packet numbers in common, so they are joined"
     " right only if they started together: log the host's time with each packet"
@@ -41,7 +42,6 @@ def joined(parts: dict[Path, Part], hints: Hints) -> dict[Path, Part]:
             " for the receiver's, or the same position; or give --receivers=one"
         )
     station = np.concatenate([_stations(name, like.get(name), n) for name, n in antennas.items()])
-    receivers = tuple(name for name, count in antennas.items() for _ in range(count))
     unknown = (0,) * max(len(part.channels) for part in like.values())
     channels = [like[name].channels or unknown if name in like else unknown for name in antennas]
     found = {}
@@ -49,10 +49,8 @@ def joined(parts: dict[Path, Part], hints: Hints) -> dict[Path, Part]:
         own = [parts[recording[name]] if name in recording else None for name in antennas]
         first = next(file for file in parts if file in recording.values())
         with naming(listed(recording.values())):
-            part = _joined(own, antennas, hints.at_one_spot)
-        found[first] = dataclasses.replace(
-            part, station=station, receivers=receivers, channels=sum(channels, ())
-        )
+            part = of_stations(own, antennas, moments(own, hints.at_one_spot))
+        found[first] = dataclasses.replace(part, station=station, channels=sum(channels, ()))
     return found
 
 
@@ -126,9 +124,10 @@ def _span(part: Part) -> tuple[float, float] | None:
     return float(np.nanmin(part.time)), float(np.nanmax(part.time))
 
 
-def _joined(parts: list[Part | None], antennas: dict[str, int], at_one_spot: bool) -> Part:
-    present = [part for part in parts if part is not None]
-    time, rows, by = _moments(parts, at_one_spot)
+def of_stations(parts: Sequence[Part | None], antennas: dict[str, int], found: Moments) -> Part:
+    """One sample for each moment."""
+    present, (time, rows, by) = [part for part in parts if part is not None], found
+    receivers = tuple(name for name, count in antennas.items() for _ in range(count))
     starts, subcarriers = np.cumsum([0, *antennas.values()]), present[0].csi.shape[2]
 
     def read(wanted: np.ndarray) -> np.ndarray:
@@ -171,14 +170,18 @@ def _joined(parts: list[Part | None], antennas: dict[str, int], at_one_spot: boo
         time=time,
         number=None,
         track=column([part.track if part else None for part in parts], None),
+        keys={
+            name: column([part.keys.get(name) if part else None for part in parts], None)
+            for name in present[0].keys
+        },
+        station=np.array(receivers),
+        receivers=receivers,
         notes=(*present[0].notes, *[note] * bool(by)),
         warnings=tuple(dict.fromkeys(warnings)),
     )
 
 
-def _moments(
-    parts: list[Part | None], at_one_spot: bool
-) -> tuple[np.ndarray | None, np.ndarray, set[str]]:
+def moments(parts: Sequence[Part | None], at_one_spot: bool, in_one_table: bool = False) -> Moments:
     """`matching.moments` of each device. Files without times go row by row."""
     present = [part for part in parts if part is not None]
     if any(part.time is None for part in present):
@@ -199,7 +202,7 @@ def _moments(
         own = [_rows(part, device) for part in parts]
         if any(map(len, own)):
             found = matching.moments(
-                [_log_of(*pair) for pair in zip(parts, own, strict=True)], at_one_spot
+                [_log_of(*pair) for pair in zip(parts, own, strict=True)], at_one_spot, in_one_table
             )
             columns = [np.r_[rows, -1][found.rows[:, at]] for at, rows in enumerate(own)]
             times.append(found.time)

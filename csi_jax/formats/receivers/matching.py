@@ -32,7 +32,7 @@ class Moments(NamedTuple):
     by: set[str]  # "packet number", "time" or "order"; or "unchecked time", of boards' own clocks
 
 
-def moments(logs: list[Log], at_one_spot: bool) -> Moments:
+def moments(logs: list[Log], at_one_spot: bool, share_a_clock: bool = False) -> Moments:
     """On a host's clock if a log has one, and on the first log's otherwise."""
     order = sorted(range(len(logs)), key=lambda at: not clocks.is_unix(logs[at].time))
     order = [at for at in order if len(logs[at].time)]
@@ -44,7 +44,9 @@ def moments(logs: list[Log], at_one_spot: bool) -> Moments:
         if numbered := _by_number(known, log):
             (time, partner), how = numbered, "packet number"
         else:
-            time, how = _on_one_clock(known.time, log.time, at_one_spot)
+            time, how = log.time, "time"
+            if not share_a_clock:
+                time, how = _on_one_clock(known.time, time, at_one_spot)
             partner = _nearest(known.time, time, SAME_MOMENT * min(map(_step, (known.time, time))))
         is_new = partner < 0
         partner[is_new] = len(rows) + np.arange(is_new.sum())
@@ -121,13 +123,15 @@ def _agree(first: np.ndarray, second: np.ndarray, near: float) -> bool:
 
 
 def _on_one_clock(known: np.ndarray, time: np.ndarray, at_one_spot: bool) -> tuple[np.ndarray, str]:
-    """At one spot, any packets go together."""
+    """At one spot, any packets go together; and equally many are taken to be the same ones."""
     overlaps = known.min() <= time.max() and time.min() <= known.max()
     are_dated = clocks.is_unix(known) and clocks.is_unix(time)
     if overlaps and (are_dated or _agree(known, time, _IN_STEP)):
         return time, "time"
     if at_one_spot:
         return time - time.min() + known.min(), "order"
+    if len(time) == len(known):
+        return known, "order"
     if not overlaps:
         raise InputError(
             "their times do not overlap, and they have no packet numbers in common: log the host's"

@@ -1,6 +1,5 @@
 """Files that look like several receivers', though nothing has said so."""
 
-import dataclasses
 import itertools
 import logging
 from pathlib import Path
@@ -24,8 +23,6 @@ def ask(parts: dict[Path, Part], hints: Hints) -> None:
 
     Such clocks begin near zero in every file, whenever it was recorded.
     """
-    if hints.samples == sum(len(part.csi) for part in parts.values()):  # a row for each sample
-        hints = dataclasses.replace(hints, has_log=False)
     at_spot: dict[object, list[tuple[float, float, Path]]] = {}
     for file, part in parts.items():
         if part.time is not None and np.isfinite(part.time).sum() >= _FEWEST:
@@ -45,7 +42,7 @@ def ask(parts: dict[Path, Part], hints: Hints) -> None:
                     " receivers, give --receivers=files, folders or their names; if not,"
                     " --receivers=one"
                 )
-                if is_dated or hints.has_log:
+                if is_dated:
                     raise InputError(doubts[-1])
     if len(doubts) >= _NO_CHANCE * len(parts):
         _log.warning("%s.", doubts[0])
@@ -54,8 +51,6 @@ def ask(parts: dict[Path, Part], hints: Hints) -> None:
 def _are_of_one_device(one: Part, other: Part, hints: Hints, are_in_step: bool) -> bool:
     if one.track is not None and other.track is not None and not set(one.track) & set(other.track):
         return False
-    if hints.has_log:
-        return True
     if one.positions and other.positions:
         return _walk_together(one, other)
     is_of_one_sender = bool(one.senders or one.channels) and one.senders == other.senders

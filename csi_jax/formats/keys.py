@@ -1,0 +1,61 @@
+"""A sample's identity: its file, group, track and device, compared exactly."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from csi_jax.survey import splits, tracks
+
+_INTERRUPTIONS = 3  # of a series by others; fewer can be a coarse clock's
+
+
+def as_text(labels: np.ndarray) -> np.ndarray:
+    """With every digit, so that 7, 7.0 and a CSV's "7.0" are one label, and no two others are."""
+    distinct, inverse = np.unique(labels, return_inverse=True)
+    if labels.dtype.kind == "f":
+        return np.array([np.format_float_positional(x, trim="-") for x in distinct])[inverse]
+    names = np.strings.decode(distinct) if labels.dtype.kind == "S" else distinct.astype(str)
+    whole, _, rest = np.strings.partition(names, ".")
+    is_whole = np.strings.isdecimal(np.strings.lstrip(whole, "-")) & (rest == "0")
+    return np.where(is_whole, whole, names)[inverse]
+
+
+def concatenated(labels: Sequence[np.ndarray]) -> np.ndarray:
+    """As text, if they are of several types."""
+    are_alike = len({own.dtype.kind for own in labels}) == 1
+    return np.concatenate(labels if are_alike else [as_text(own) for own in labels])
+
+
+def paired(*labels: np.ndarray | None) -> np.ndarray:
+    """A number for each combination of labels."""
+    return splits.number(np.stack([splits.number(own) for own in labels if own is not None], 1))
+
+
+def occurrence(labels: np.ndarray) -> np.ndarray:
+    """How often each label has come before."""
+    order, count = np.argsort(labels, kind="stable"), np.empty(len(labels), int)
+    count[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return count
+
+
+def track_of(labels: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    """A track is one device's: where a label holds several, it is divided."""
+    track, device = labels.get("track"), labels.get("device")
+    if device is None or (own := labels.get("group") if track is None else track) is None:
+        return device if track is None else track
+    both = np.strings.add(np.strings.add(as_text(device), " "), as_text(own))
+    options = (x for x in (track, device, both) if x is not None)
+    return next(x for x in options if len(np.unique(x)) == len(np.unique(both)))
+
+
+def run_at_once(
+    time: np.ndarray | None, series: np.ndarray | None, within: np.ndarray | None = None
+) -> bool:
+    """Whether samples of one series lie between successive ones of another, under one label."""
+    if time is None or series is None:
+        return False
+    rank, rows = np.zeros(len(time), int), tracks.in_order(time, within).rows
+    rank[rows] = np.arange(len(rows))
+    own = tracks.in_order(time, paired(series, within))
+    is_interrupted = np.diff(rank[own.rows], prepend=0) > 1
+    return (is_interrupted & (own.seconds <= tracks.GAP * own.usual_step)).sum() >= _INTERRUPTIONS
