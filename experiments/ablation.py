@@ -27,7 +27,7 @@ from csi_jax.methods.base import Encoder
 from csi_jax.methods.fast import constants
 from csi_jax.methods.fast.method import FastMethod
 from csi_jax.positioner.positioner import locator_of
-from csi_jax.runtime import files
+from csi_jax.runtime import files, outputs
 from csi_jax.survey.splits import SPLITS
 
 VIEWS = csi_jax.recipes.FAST.views.split(",")
@@ -90,6 +90,7 @@ def run(values: flags.FlagValues) -> None:
     if not set(values.variants) <= {*VARIANTS, *PATCHES, *RETIRED}:
         raise csi_jax.InputError(f"--variants must be some of {','.join([*VARIANTS, *PATCHES])}")
     fast, folder = options.chosen_recipe(values, "fast"), files.local_path(values.workdir)
+    outputs.require_all(folder, ["ablation.txt"])
     rest = csi_jax.load_survey(**options.data_options(values)).split(split=values.split)[0]
     errors: dict[str, list[dict[str, np.ndarray]]] = {n: [] for n in ("cmd", *values.variants)}
     gaps = []
@@ -120,7 +121,7 @@ def run(values: flags.FlagValues) -> None:
         f" {values.split.title()} split; the median distance to the nearest"
         f" training point is {metres(float(np.mean(gaps)))}."
     )
-    files.write_text(folder / "ablation.txt", f"{text}\n")
+    outputs.write_text(folder / "ablation.txt", f"{text}\n")
     print(text)
 
 

@@ -23,7 +23,7 @@ from csi_jax.cli.console import as_main
 from csi_jax.evaluation.report import drawing
 from csi_jax.evaluation.text import aligned, metres
 from csi_jax.recipes import Fast
-from csi_jax.runtime import files
+from csi_jax.runtime import files, outputs
 from csi_jax.survey.survey import positions_of
 
 
@@ -50,6 +50,7 @@ def score_of(train: Survey, test: Survey, recipe: Fast, seed: int, folder: Path)
 
 def run(values: flags.FlagValues) -> None:
     fast, folder = options.chosen_recipe(values, "fast"), files.local_path(values.workdir)
+    outputs.require_all(folder, ["few_labels.txt", "few_labels.png", "few_labels.pdf"])
     survey = csi_jax.load_survey(**options.data_options(values))
     train, test = survey.split(values.test_fraction, values.seed, values.split)
     assert train.position is not None and isinstance(fast, Fast)
@@ -72,7 +73,7 @@ def run(values: flags.FlagValues) -> None:
         cells = [metres(alone), metres(both), f"{both / alone:.2f}"]
         rows.append([str(count), *("-" if "nan" in cell else cell for cell in cells), inside])
     drawing.save(curves(counts, errors), folder / "few_labels")
-    files.write_text(folder / "few_labels.txt", f"{aligned(rows)}\n")
+    outputs.write_text(folder / "few_labels.txt", f"{aligned(rows)}\n")
     print(aligned(rows))
 
 

@@ -10,6 +10,7 @@ antennas, 30 packets at each of 180 spots, and a phase that jumps between packet
 
 import itertools
 from collections.abc import Callable
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -18,7 +19,7 @@ from absl import app, flags
 import csi_jax
 from csi_jax.cli.console import reporting
 from csi_jax.formats.datasets import room
-from csi_jax.runtime import files
+from csi_jax.runtime import files, outputs
 
 
 def few_antennas() -> csi_jax.Survey:
@@ -62,17 +63,21 @@ def write(kind: str, out: files.PathLike) -> None:
 def write_survey(make: Callable[[], csi_jax.Survey], out: files.PathLike) -> None:
     """As a folder in the CTW 2020 layout; or, if it has times or stations, as an .npz file."""
     folder = files.local_path(out)
-    if folder.exists():
-        raise csi_jax.InputError(f"{folder} exists: choose another --out")
-    survey = make()
+    with outputs.claimed(folder):
+        if folder.exists():
+            raise csi_jax.InputError(f"{folder} exists: choose another --out")
+        _write(make(), folder)
+
+
+def _write(survey: csi_jax.Survey, out: Path) -> None:
     if survey.time is not None or survey.station is not None:
         names = ("csi", "position", "time", "track", "station")
         arrays = {name: own for name in names if (own := getattr(survey, name)) is not None}
-        with files.atomic_write(folder) as draft, draft.open("wb") as stream:
+        with outputs.replacing(out, "a survey") as draft, draft.open("wb") as stream:
             np.savez(stream, **arrays)
         return
     csi = np.asarray(survey.csi)[..., None]
-    with files.atomic_write(folder / "file_1.hdf5") as draft, h5py.File(draft, "w") as file:
+    with outputs.filling(out) as draft, h5py.File(draft / "file_1.hdf5", "w") as file:
         file["H_Re"], file["H_Im"], file["Pos"] = csi.real, csi.imag, survey.position
         file["SNR"] = np.zeros((*csi.shape[:2], 1), np.float32)
 

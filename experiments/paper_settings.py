@@ -14,7 +14,7 @@ from absl import app, flags
 import csi_jax
 from csi_jax.cli import options
 from csi_jax.cli.console import as_main
-from csi_jax.runtime import files
+from csi_jax.runtime import files, outputs
 
 _TEST_SEEDS, _VALIDATION, _VALIDATION_SEED = range(3), 0.15, 7
 START = dataclasses.replace(
@@ -56,6 +56,7 @@ def run(values: flags.FlagValues) -> None:
         csi_jax.load_survey(**options.data_options(values)),
         files.local_path(values.workdir),
     )
+    outputs.require_all(folder, ["settings.txt"])
     ranks = [np.random.default_rng(seed).permutation(len(survey)) for seed in _TEST_SEEDS]
     rest = survey[np.min(ranks, axis=0) >= round(len(survey) / 10)]
     train, validation = rest.split(_VALIDATION, _VALIDATION_SEED)
@@ -68,7 +69,7 @@ def run(values: flags.FlagValues) -> None:
         error, cmd = (scores[method]["mean_error"] for method in ("paper", "cmd"))
         lines.append(f"{name}: {error:.3g} m, {error / cmd:.2f} times CMD's")
         print(lines[-1], flush=True)
-    files.write_text(folder / "settings.txt", "\n".join([*lines, ""]))
+    outputs.write_text(folder / "settings.txt", "\n".join([*lines, ""]))
 
 
 main = as_main(run)

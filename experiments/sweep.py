@@ -14,7 +14,8 @@ from csi_jax.cli import options
 from csi_jax.cli.console import as_main
 from csi_jax.evaluation.report import drawing, figures
 from csi_jax.evaluation.text import aligned, metres
-from csi_jax.runtime import files
+from csi_jax.runtime import files, outputs
+from csi_jax.training import contents
 
 
 def define(values: flags.FlagValues) -> None:
@@ -31,6 +32,7 @@ def run(values: flags.FlagValues) -> None:
         raise csi_jax.InputError(f"--sizes must be like 1x1,16x64, not {','.join(values.sizes)}")
     paper, folder = options.chosen_recipe(values, "paper"), files.local_path(values.workdir)
     assert isinstance(paper, csi_jax.recipes.Paper)
+    outputs.require_all(folder, ["sweep.txt", *contents.figures("sweep_cdf")])
     survey = csi_jax.load_survey(**options.data_options(values))
     train, test = survey.split(values.test_fraction, values.seed, values.split)
     assert train.position is not None and test.position is not None
@@ -55,7 +57,7 @@ def run(values: flags.FlagValues) -> None:
         f" the nearest training point is {metres(hard['median_distance_to_training'])}."
     )
     drawing.save(figures.error_cdf(errors), folder / "figures" / "sweep_cdf")
-    files.write_text(folder / "sweep.txt", f"{text}\n")
+    outputs.write_text(folder / "sweep.txt", f"{text}\n")
     print(text)
 
 

@@ -22,13 +22,15 @@ from csi_jax.errors import InputError
 from csi_jax.evaluation.report import drawing, figures
 from csi_jax.evaluation.results import findings_of
 from csi_jax.evaluation.text import aligned, label
-from csi_jax.runtime import files
+from csi_jax.runtime import files, outputs
+from csi_jax.training import contents
 
 # Mean errors in metres on CTW 2020, quoted from Deng et al., arXiv 2204.12796.
 PUBLISHED = {
     0.1: {"paper": 35.2, "cmd": 48.3, "svd": 50.8, "direct": 54.3, "magn": 56.6},
     0.2: {"paper": 36.4, "cmd": 48.7, "svd": 51.4, "direct": 55.5, "magn": 57.3},
 }
+FIGURES = ("survey", "positions", "error_cdf")
 
 
 def define(values: flags.FlagValues) -> None:
@@ -47,6 +49,7 @@ def run(values: flags.FlagValues, command: str) -> None:
     except ValueError as error:
         raise InputError(f"--test_fractions and --seeds take lists of numbers: {error}") from error
     folder = files.local_path(values.workdir)
+    outputs.require_all(folder, ["table.txt", *contents.figures(*FIGURES)])
     survey = csi_jax.load_survey(**options.data_options(values))
     keywords = options.comparison(values, antennas=survey.csi.shape[1])
     methods = keywords.pop("methods")
@@ -74,13 +77,13 @@ def run(values: flags.FlagValues, command: str) -> None:
     source = survey.provenance
     about = f"Ours: on {source.name}, mean ± deviation over seeds. {source.credit}"
     text = "\n".join([aligned(rows), "", about.strip(), *notes])
-    files.write_text(folder / "table.txt", f"{text}\n")
+    outputs.write_text(folder / "table.txt", f"{text}\n")
     print(text)
 
 
 def save_figures(results: csi_jax.Results, folder: Path) -> None:
     for item in figures.draw(findings_of(results)):
-        if item.name in ("survey", "positions", "error_cdf"):
+        if item.name in FIGURES:
             drawing.save(item.figure, folder / item.name)
 
 

@@ -9,6 +9,7 @@ writes are counted from the station. On a CPU, Sionna needs LLVM 19 (Debian's li
 DRJIT_LIBLLVM_PATH if it is not found).
 """
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -22,7 +23,7 @@ from tqdm import tqdm
 from csi_jax import InputError
 from csi_jax.cli.console import as_main
 from csi_jax.formats.datasets import munich
-from csi_jax.runtime import files
+from csi_jax.runtime import files, outputs
 
 PATHS, CHUNK, FLOOR = 32, 25, 1e-13  # paths kept, receivers at a time, least total power
 SKY = 300.0
@@ -130,9 +131,15 @@ def open_scene(name: str) -> Any:
 
 def run(values: flags.FlagValues) -> None:
     out = files.local_path(values.out)
-    for path in filter(None, (out, values.csi)):
-        if Path(path).exists():
-            raise InputError(f"{path} exists: choose another name")
+    with contextlib.ExitStack() as stack:
+        for path in map(files.local_path, filter(None, (out, values.csi))):
+            stack.enter_context(outputs.claimed(path))
+            if path.exists():
+                raise InputError(f"{path} exists: choose another name")
+        write(values, out)
+
+
+def write(values: flags.FlagValues, out: Path) -> None:
     station = numbers("station", values.station, "x,y,z")
     box = numbers("box", values.box, "x0,x1,y0,y1")
     if box[0] >= box[1] or box[2] >= box[3]:
@@ -145,10 +152,10 @@ def run(values: flags.FlagValues) -> None:
         raise InputError("no point is in reach of --station")
     columns = zip(KEYS.items(), zip(*rows, strict=True), strict=True)
     arrays: dict[str, Any] = {key: np.array(column, dtype) for (key, dtype), column in columns}
-    with files.atomic_write(out) as draft, draft.open("wb") as file:
+    with outputs.replacing(out, "traced paths") as draft, draft.open("wb") as file:
         np.savez_compressed(file, station=np.array(station, "f4"), **arrays)
     if values.csi:
-        with files.atomic_write(files.local_path(values.csi)) as draft:
+        with outputs.filling(files.local_path(values.csi)) as draft:
             munich.write(draft, out)
     short = ": no more are in reach inside --box" * (len(rows) < values.count)
     print(f"Wrote the paths of {len(rows)} points to {out}{short}.")

@@ -1,7 +1,8 @@
 """What several commands do alike."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
 from absl import flags
 
@@ -27,7 +28,9 @@ def define_model(values: Flags) -> None:
 
 def define_overwrite(values: Flags) -> None:
     """Permission to replace the output."""
-    flags.DEFINE_bool("overwrite", False, "Replace what is at --out.", flag_values=values)
+    flags.DEFINE_bool(
+        "overwrite", False, "Replace what is at --out, unless it is an input.", flag_values=values
+    )
 
 
 def define_keep_cmd(values: Flags) -> None:
@@ -76,11 +79,23 @@ def define_new_model(values: Flags) -> None:
 
 def write_new_model(values: Flags, make: Callable[["Positioner", "Survey"], "Positioner"]) -> None:
     """What `define_new_model` describes."""
-    model = csi_jax.Positioner.load(values.model)
-    survey = load(values, model).survey
-    with naming(survey.provenance.name):
-        made = make(model, survey)
-    made.save(values.out, overwrite=values.overwrite, keep_cmd=values.keep_cmd)
+    from csi_jax.model import storage
+    from csi_jax.positioner.positioner import locator_of
+    from csi_jax.runtime import outputs
+    from csi_jax.survey import fingerprint
+
+    out = files.local_path(values.out)
+    with outputs.claimed(out.resolve()):
+        model = csi_jax.Positioner.load(values.model)
+        survey = load(values, model).survey
+        with sparing(values, survey), naming(survey.provenance.name):
+            sources = locator_of(model).fitted.identity, fingerprint.of(survey).value
+            made_from = " ".join([make.__name__, *sources])
+            storage.require(out, values.overwrite, made_from)
+            made = make(model, survey)
+            fitted = locator_of(made).fitted
+            fitted = fitted if values.keep_cmd else fitted.without_cmd()
+            storage.save(fitted, out, values.overwrite, made_from)
     print(f"Wrote {made} to {values.out}.")
 
 
@@ -107,24 +122,50 @@ def load(values: Flags, model: "Positioner | None" = None) -> "Loaded":
     return loaded
 
 
+def sparing(values: Flags, survey: "Survey | None") -> contextlib.AbstractContextManager[None]:
+    """Within it, no result replaces the survey's files, the model or the floor plan."""
+    from csi_jax.runtime import outputs
+
+    inputs = [] if survey is None else list(survey.provenance.inputs)
+    if "floor_plan" in values and values.floor_plan:
+        inputs.append(files.local_path(values.floor_plan))
+    if "model" in values:
+        from csi_jax.model import storage
+
+        inputs += storage.files_of(files.local_path(values.model))
+    return outputs.sparing(inputs)
+
+
+@contextlib.contextmanager
+def working(values: Flags, survey: "Survey", **config: Any) -> Iterator[None]:
+    """Hold --workdir from before the work to the report, unless it refuses such a run."""
+    from csi_jax.training.workdir import open_workdir, run_format_of
+
+    with sparing(values, survey):
+        run_format_of(values.workdir, **config)  # so that a refused folder gets no lock file
+        with open_workdir(values.workdir):
+            yield
+
+
 def train(values: Flags, survey: "Survey", recipe: Recipe, command: str) -> None:
     """Train in the work directory, and report on the test samples if there are any."""
     from csi_jax.evaluation.runs import train_and_test
 
-    results = train_and_test(
-        survey,
-        recipe,
-        test_fraction=values.test_fraction,
-        split=values.split,
-        seed=values.seed,
-        workdir=values.workdir,
-        checkpoint_seconds=values.checkpoint_seconds,
-        tensorboard=values.tensorboard,
-        keep_cmd="keep_cmd" not in values or values.keep_cmd,
-        command=command,
-    )
-    if results is not None:
-        report(results, values)
+    with working(values, survey, command="train", test_fraction=values.test_fraction):
+        results = train_and_test(
+            survey,
+            recipe,
+            test_fraction=values.test_fraction,
+            split=values.split,
+            seed=values.seed,
+            workdir=values.workdir,
+            checkpoint_seconds=values.checkpoint_seconds,
+            tensorboard=values.tensorboard,
+            keep_cmd="keep_cmd" not in values or values.keep_cmd,
+            command=command,
+        )
+        if results is not None:
+            report(results, values)
     _print_once(f"Model: {files.local_path(values.workdir) / 'model'}")
 
 
@@ -137,16 +178,17 @@ def chart(values: Flags, survey: "Survey", recipe: Recipe, command: str) -> None
 
     assert isinstance(recipe, recipes.Fast)
     folder = files.local_path(values.workdir)
-    found = chart_and_test(
-        survey,
-        recipe,
-        test_fraction=values.test_fraction,
-        seed=values.seed,
-        workdir=folder,
-        saving=Saving(None, values.checkpoint_seconds, values.tensorboard),
-        command=command,
-    )
-    hosts.on_first(lambda: chart_page.write(found, folder))
+    with working(values, survey, command="chart"):
+        found = chart_and_test(
+            survey,
+            recipe,
+            test_fraction=values.test_fraction,
+            seed=values.seed,
+            workdir=folder,
+            saving=Saving(None, values.checkpoint_seconds, values.tensorboard),
+            command=command,
+        )
+        hosts.on_first(lambda: chart_page.write(found, folder))
     _print_once(f"{found}\nReport: {folder / 'report.html'}\nModel: {folder / 'model'}")
 
 

@@ -1,10 +1,17 @@
 """Run several methods on the same splits of a survey. The same command resumes."""
 
+from pathlib import Path
+from typing import TYPE_CHECKING
+
 from absl import flags
 
 import csi_jax
 from csi_jax.cli import common, distributed, options
 from csi_jax.errors import InputError
+from csi_jax.runtime import files
+
+if TYPE_CHECKING:
+    from csi_jax.evaluation.protocol import Repeats
 
 
 def define(values: options.Flags) -> None:
@@ -28,18 +35,36 @@ def define(values: options.Flags) -> None:
 
 
 def run(values: options.Flags, command: str) -> None:
+    from csi_jax.evaluation.protocol import Repeats
+    from csi_jax.runtime import hosts
+
     if values.folds and values["test_fraction"].present:
         raise InputError("give either --folds or --test_fraction: folds test every sample once")
     survey = common.load(values).survey
-    results = csi_jax.compare(
-        survey,
-        test_fraction=values.test_fraction,
-        split=values.split,
-        seed=values.seed,
-        seeds=None if values.seeds is None else list(map(int, values.seeds)),
-        folds=values.folds,
-        workdir=values.workdir,
-        command=command,
-        **options.comparison(values, antennas=survey.csi.shape[1]),
-    )
-    common.report(results, values)
+    repeats = {
+        "test_fraction": values.test_fraction,
+        "split": values.split,
+        "seed": values.seed,
+        "seeds": None if values.seeds is None else list(map(int, values.seeds)),
+        "folds": values.folds,
+    }
+    keywords = options.comparison(values, antennas=survey.csi.shape[1])
+    folder, runs = files.local_path(values.workdir), Repeats.of(**repeats)
+    with common.working(values, survey, command="compare"):
+        hosts.on_first(lambda: _require_folders(folder, runs, [*keywords["methods"], "cmd"]))
+        results = csi_jax.compare(survey, workdir=folder, command=command, **repeats, **keywords)
+        common.report(results, values)
+
+
+def _require_folders(folder: Path, repeats: "Repeats", methods: list[str]) -> None:
+    """Those of each kind of split, each of its runs, and each of their methods."""
+    from csi_jax.training import contents
+    from csi_jax.training.workdir import run_format_of
+
+    for split in repeats.splits:
+        of_split = folder / split if repeats.splits[1:] else folder
+        run_format_of(of_split, command="compare")
+        for name in repeats.runs(split):
+            run_format_of(of_split / name, command="compare")
+            for method in methods:
+                contents.require_method(of_split / name / method)

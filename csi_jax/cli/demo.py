@@ -52,17 +52,20 @@ def _walk(values: options.Flags, recipe: Recipe, command: str) -> None:
     if values["split"].present or values["test_fraction"].present:
         raise InputError("--walk tests on walks of its own: leave out --split and --test_fraction")
     workdir = files.local_path(values.workdir)
-    results = walk_demo.run(
-        *munich_walks.surveys(values.seed),
-        recipe,
-        seed=values.seed,
-        workdir=workdir,
-        checkpoint_seconds=values.checkpoint_seconds,
-        tensorboard=values.tensorboard,
-        command=command,
-    )
+    train, test = munich_walks.surveys(values.seed)
     values.workdir = str(workdir / "test")
-    common.report(results, values)
+    with common.working(values, test, command="evaluate"):
+        results = walk_demo.run(
+            train,
+            test,
+            recipe,
+            seed=values.seed,
+            workdir=workdir,
+            checkpoint_seconds=values.checkpoint_seconds,
+            tensorboard=values.tensorboard,
+            command=command,
+        )
+        common.report(results, values)
     print(f"Model: {workdir / 'model'}")
 
 

@@ -14,9 +14,11 @@ def define(values: options.Flags) -> None:
 
 
 def run(values: options.Flags, command: str) -> None:
+    from csi_jax.positioner.positioner import locator_of
+
     model = csi_jax.Positioner.load(values.model)
     survey = common.load(values, model).survey
-    results = csi_jax.evaluate(
-        model, survey, tracking=values.tracking, speed=values.speed, command=command
-    )
-    common.report(results, values)
+    tracking = {"tracking": values.tracking, "speed": values.speed}
+    identity = locator_of(model).fitted.identity
+    with common.working(values, survey, command="evaluate", model=identity, **tracking):
+        common.report(csi_jax.evaluate(model, survey, command=command, **tracking), values)

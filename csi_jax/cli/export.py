@@ -4,7 +4,6 @@ from absl import flags
 
 import csi_jax
 from csi_jax.cli import common, options
-from csi_jax.errors import FileError
 from csi_jax.runtime import files
 
 
@@ -19,13 +18,14 @@ def define(values: options.Flags) -> None:
 
 
 def run(values: options.Flags, command: str) -> None:
-    from csi_jax.positioner.positioner import locator_of
+    from csi_jax.runtime import outputs
 
     out = files.local_path(values.out)
-    if out.exists() and not (out.is_file() and values.overwrite):
-        raise FileError(f"{out} exists: choose another --out, or give --overwrite")
-    model = csi_jax.Positioner.load(values.model)
-    model.export(out, format=values.format, target=values.target)
+    with outputs.claimed(out), common.sparing(values, None):  # before JAX's slow import
+        from csi_jax.positioner.positioner import locator_of
+
+        model = csi_jax.Positioner.load(values.model)
+        model.export(out, format=values.format, target=values.target, overwrite=values.overwrite)
     crs, (antennas, subcarriers) = locator_of(model).fitted.crs, model.input_shape
     if values.format == "jax":
         print(f"Wrote {out}. Run it on complex64 CSI [batch, {antennas}, {subcarriers}] with")

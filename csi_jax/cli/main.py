@@ -3,9 +3,11 @@
 import difflib
 import gc
 import os
+import re
 import shlex
 import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from types import ModuleType
 
 from absl import flags
@@ -76,7 +78,9 @@ def _run(name: str, args: list[str]) -> None:
         print(helping.of_command(name, COMMANDS[name], values, is_full="--helpfull" in args))
     else:
         command = _parse(name, values, args)
-        with distributed.joined(values), code_cache.enabled():
+        from csi_jax.runtime import outputs  # which --help does without
+
+        with outputs.sparing(_flag_files(args)), distributed.joined(values), code_cache.enabled():
             COMMANDS[name].run(values, command)
 
 
@@ -97,6 +101,18 @@ def _parse(name: str, values: flags.FlagValues, args: list[str]) -> str:
             f"{extra[0]!r} is not a flag: write --flag=value, and put a glob in quotes"
         )
     return shlex.join(["csi-jax", name, *args])
+
+
+def _flag_files(args: Sequence[str]) -> list[Path]:
+    """Those that the arguments name, and those that these name in turn."""
+    found: list[Path] = []
+    texts = ["\n".join(args)]
+    while texts:
+        for name in re.findall(r"^--?flagfile[=\n](.+)", texts.pop(), re.MULTILINE):
+            if (file := Path(name.strip()).expanduser()).is_file() and file not in found:
+                found.append(file)
+                texts.append(file.read_text())
+    return found
 
 
 def _hint(word: str, known: Iterable[str]) -> str:

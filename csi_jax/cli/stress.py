@@ -4,6 +4,7 @@ from absl import flags
 
 import csi_jax
 from csi_jax.cli import common, options
+from csi_jax.errors import naming
 
 
 def define(values: options.Flags) -> None:
@@ -14,6 +15,11 @@ def define(values: options.Flags) -> None:
 
 
 def run(values: options.Flags, command: str) -> None:
+    from csi_jax.evaluation.stressing import config_of
+
     model = csi_jax.Positioner.load(values.model)
     survey = common.load(values, model).survey
-    common.report(csi_jax.stress(model, survey, seed=values.seed, command=command), values)
+    with naming(survey.provenance.name):
+        config = config_of(model, survey, values.seed)
+    with common.working(values, survey, **config):
+        common.report(csi_jax.stress(model, survey, seed=values.seed, command=command), values)

@@ -14,10 +14,10 @@ import numpy as np
 from csi_jax.errors import FileError
 from csi_jax.model import storage
 from csi_jax.model.fitted import Fitted
-from csi_jax.runtime import files, hosts
+from csi_jax.runtime import hosts, outputs
+from csi_jax.training.contents import SECONDS
 
 _T = TypeVar("_T")
-_FILE = "seconds.json"
 
 
 class Cost(NamedTuple):
@@ -45,10 +45,10 @@ def timed_in(folder: Path, train: Callable[[], _T]) -> tuple[_T, float]:
     """`timed` over all the calls that a resumed training takes. After a kill, that is unknown."""
     before = math.nan if any(folder.glob("checkpoints*/*")) else 0.0
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        before = float(json.loads((folder / _FILE).read_bytes())["training"])
+        before = float(json.loads((folder / SECONDS).read_bytes())["training"])
     if hosts.number_from_first(lambda: storage.is_in(folder / "model")):
         return train(), before or math.nan
-    hosts.on_first(lambda: (folder / _FILE).unlink(missing_ok=True))
+    hosts.on_first(lambda: outputs.remove(folder / SECONDS))
     start = time.perf_counter()
     try:
         return train(), before + time.perf_counter() - start
@@ -61,4 +61,4 @@ def timed_in(folder: Path, train: Callable[[], _T]) -> tuple[_T, float]:
 def record(folder: Path, seconds: float) -> None:
     """A training's seconds, for `timed_in` to find."""
     if not math.isnan(seconds):
-        files.write_json(folder / _FILE, {"training": seconds})
+        outputs.write_json(folder / SECONDS, {"training": seconds})

@@ -1,74 +1,67 @@
-"""Estimates as CSV."""
+"""Estimates as a table."""
 
-import csv
-import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
 
 from csi_jax.model.estimate import Estimate
+from csi_jax.runtime import outputs, tables
 from csi_jax.survey.survey import Survey, devices_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def write(
-    file: TextIO,
+    target: Path | TextIO,
     estimates: Iterable[Estimate],
+    *,
     index: np.ndarray | None = None,
-    extra: dict[str, np.ndarray] | None = None,
     familiar: bool = False,
     labels: dict[str, np.ndarray] | None = None,
+    kind: str = outputs.RUN,
+    overwrite: bool | None = None,
 ) -> int:
-    """Write `index,x,y[,z],radius90` and any extra columns. Gives the number of empty rows.
+    """Write `index,x,y[,z],radius90`, as `tables.write` does. Gives the number of empty rows.
 
-    Positions are in the survey's own coordinates (x is the longitude, if those are degrees), with
-    every digit. NaN becomes an empty cell. With `familiar`, a further column holds 1 or 0. The
-    `labels` come last.
+    With `familiar`, a further column holds 1 or 0. The columns of `labels` come last.
     """
-    writer, done, missed = csv.writer(file, lineterminator="\n"), 0, 0
-    last = ["familiar"] * familiar + list(labels or {})
-    for estimate in estimates:
-        position = estimate.position if estimate.degrees is None else estimate.degrees
-        if done == 0:
-            writer.writerow(
-                ["index", *"xyz"[: position.shape[1]], "radius90", *(extra or {}), *last]
-            )
-        rows = np.arange(done, done + len(position))
-        columns = [*position.T, estimate.radius90, *(part[rows] for part in (extra or {}).values())]
-        numbers = rows if index is None else index[rows]
-        table = [
-            list(map(_cell, row))
-            for row in zip(*(column.tolist() for column in columns), strict=True)
-        ]
-        if familiar:
-            assert estimate.familiar is not None
-            table = [
-                [*row, str(int(flag))] for row, flag in zip(table, estimate.familiar, strict=True)
-            ]
-        for column in (labels or {}).values():
-            table = [
-                [*row, _cell(own)] for row, own in zip(table, column[rows].tolist(), strict=True)
-            ]
-        writer.writerows([number, *row] for number, row in zip(numbers, table, strict=True))
-        done += len(position)
-        missed += int(np.isnan(position[:, 0]).sum())
+    missed = 0
+
+    def parts() -> Iterator["pd.DataFrame"]:
+        nonlocal missed
+        done = 0
+        for estimate in estimates:
+            part = estimate.to_pandas()
+            rows, done = np.arange(done, done + len(part)), done + len(part)
+            missed += int(part["x"].isna().sum())
+            if familiar:
+                part["familiar"] = part["familiar"].astype(int)
+            else:
+                part = part.drop(columns="familiar", errors="ignore")
+            part.insert(0, "index", rows if index is None else index[rows])
+            yield part.assign(**{name: _exact(own[rows]) for name, own in (labels or {}).items()})
+
+    tables.write(target, parts(), kind, overwrite)
     return missed
 
 
 def labels_of(survey: Survey, name: str) -> np.ndarray:
-    """Each sample's "time", "device" or "file"; empty or NaN where that is unknown."""
+    """Each sample's "time", "device", "file", "group" or "track"; empty or NaN if unknown."""
     source = survey.provenance
-    if name == "time":
-        return np.full(len(survey), np.nan) if survey.time is None else survey.time
     if name == "file":
         names = np.array(source.files or [Path(source.name or "").name], object)
         return names[np.zeros(len(survey), int) if source.file is None else source.file]
-    return devices_of(survey)
+    labels = devices_of(survey) if name == "device" else getattr(survey, name)
+    return np.full(len(survey), np.nan) if labels is None else labels
 
 
-def _cell(value: float | str) -> str:
-    """Text that a spreadsheet would take for a formula gets an apostrophe."""
-    if isinstance(value, str):
-        return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
-    return "" if math.isnan(value) else repr(value)
+def _exact(column: np.ndarray) -> np.ndarray:
+    """Numbers in all their digits. Anything else is text, in which stray bytes are escaped."""
+    if column.dtype.kind in "iuf":
+        return column.astype(np.float64) if column.dtype.kind == "f" else column
+    if column.dtype.kind != "S":
+        column = np.strings.encode(column.astype(str), "utf-8", "surrogateescape")
+    return np.strings.decode(column, "utf-8", "backslashreplace")

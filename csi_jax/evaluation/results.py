@@ -15,11 +15,13 @@ from csi_jax.evaluation.report import floor_plan as plans
 from csi_jax.evaluation.report import writing
 from csi_jax.evaluation.text import aligned
 from csi_jax.model.estimate import Estimate
+from csi_jax.model.fitted import Fitted
 from csi_jax.model.schema import describe
 from csi_jax.positioner import Positioner
-from csi_jax.runtime import files, hosts
+from csi_jax.runtime import files, hosts, outputs
+from csi_jax.training import contents
 from csi_jax.training.assembly import write_model
-from csi_jax.training.workdir import open_workdir
+from csi_jax.training.workdir import inputs_of, open_workdir, run_format_of
 
 _OF_EACH_METHOD = ("seed", "test_fraction", "split", "test_data", "data")
 
@@ -103,7 +105,8 @@ class Results:
         After `compare` there is also the `summary` as `table.csv`, `table.md` and `table.tex`, and
         a folder for each method, with its model if it has one. Each of several seeds, folds or
         kinds of split gets a folder with all that, but a fold no report. A folder that holds
-        another test's results is refused.
+        another test's results is refused, and so is one with an input or a file of yours under a
+        name that would be written.
 
         Args:
           folder: where to write.
@@ -112,11 +115,27 @@ class Results:
         """
         own = self._findings
         plan = plans.read(floor_plan, floor_plan_extent, np.r_[own.train, own.truth], own.crs)
-        hosts.on_first(lambda: _save(self._compared, folder, plan))
-        return files.local_path(folder) / "report.html"
+        path, inputs = files.local_path(folder), inputs_of(self._compared.config)
+        with outputs.sparing(inputs + ([files.local_path(floor_plan)] if floor_plan else [])):
+            hosts.on_first(lambda: _require(self._compared, path))
+            hosts.on_first(lambda: _save(self._compared, path, plan))
+        return path / "report.html"
 
 
-def _save(compared: Compared, folder: files.PathLike, plan: plans.FloorPlan | None) -> None:
+def _require(compared: Compared, folder: Path) -> None:
+    """Refuse now what `_save` would."""
+    findings, config, parts = compared
+    run_format_of(folder, **config)
+    for name, part in parts.items():
+        _require(part, folder / name)
+    if config["command"] == "compare" and not parts:
+        for name, fitted in findings.models.items():
+            run_format_of(folder / name, **_config_of(fitted, config))
+        for name in findings.estimates:
+            contents.require_method(folder / name)
+
+
+def _save(compared: Compared, folder: Path, plan: plans.FloorPlan | None) -> None:
     findings, config, parts = compared
     with open_workdir(folder, **config) as workdir:
         workdir.record()
@@ -133,16 +152,19 @@ def _save(compared: Compared, folder: files.PathLike, plan: plans.FloorPlan | No
 
 
 def _save_methods(findings: Findings, config: dict[str, Any], folder: Path) -> None:
-    shared = {key: config[key] for key in _OF_EACH_METHOD}
     for name, fitted in findings.models.items():
-        method = fitted.model.method
-        own = shared | {"recipe": describe(method.recipe), "code": method.code_fingerprint}
-        with open_workdir(folder / name, **own) as workdir:
+        with open_workdir(folder / name, **_config_of(fitted, config)) as workdir:
             workdir.record()
             write_model(fitted, workdir.path)
             costs.record(workdir.path, findings.costs[name].train_seconds)
     for name in findings.estimates:
         writing.write_numbers(findings, name, folder / name)
+
+
+def _config_of(fitted: Fitted, comparison: dict[str, Any]) -> dict[str, Any]:
+    """That of a method's folder."""
+    method, shared = fitted.model.method, {key: comparison[key] for key in _OF_EACH_METHOD}
+    return shared | {"recipe": describe(method.recipe), "code": method.code_fingerprint}
 
 
 def results_of(compared: Compared) -> Results:

@@ -1,6 +1,5 @@
 """A model under changes and faults of its receiver: `stress`, and its results."""
 
-import csv
 import dataclasses
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from csi_jax.model import cmd
 from csi_jax.model.locator import Locator
 from csi_jax.model.model import without_phase
 from csi_jax.positioner.positioner import Positioner, locator_of
-from csi_jax.runtime import files
+from csi_jax.runtime import files, outputs, tables
 from csi_jax.survey import fingerprint, lazy, splits, stream
 from csi_jax.survey.survey import Survey
 from csi_jax.training.workdir import open_workdir
@@ -68,19 +67,14 @@ class StressResults:
         source = self._source
         with open_workdir(folder, **source.config) as workdir:
             workdir.record()
-            files.write_json(workdir.path / "metrics.json", self._scores)
-            with (
-                files.atomic_write(workdir.path / "stress.csv") as draft,
-                draft.open("w", newline="", encoding="utf-8") as file,
-            ):
-                writer = csv.writer(file, lineterminator="\n")
-                writer.writerow(["change", *self._scores["unchanged"]])
-                writer.writerows([name, *score.values()] for name, score in self._scores.items())
+            outputs.write_json(workdir.path / "metrics.json", self._scores)
+            rows = [{"change": change, **score} for change, score in self._scores.items()]
+            tables.write(workdir.path / "stress.csv", [tables.frame(rows)])
             drawn = figures.under_changes(self._scores)
             drawing.save(drawn.figure, workdir.path / "figures" / drawn.name)
             body = [self._repr_html_(), page.figure(drawn, workdir.path / "figures")]
             text = page.document(f"Stress test on {source.name}", body, source.command)
-            files.write_text(workdir.path / "report.html", text)
+            outputs.write_text(workdir.path / "report.html", text)
         return workdir.path / "report.html"
 
     def _table(self) -> list[list[str]]:
@@ -113,17 +107,14 @@ def stress(
       command: what the report shows under "To reproduce".
     """
     locator = locator_of(model)
-    fitted = locator.fitted
     with naming(survey.provenance.name):
-        truth = fitted.truth(fitted.possible(survey)) - fitted.origin
-        most = min(_MOST_SAMPLES, lazy.samples_in(_MOST_BYTES, survey.csi.shape))
-        rows = splits.thinned(np.flatnonzero(np.isfinite(truth).all(axis=1)), most)
+        rows, truth = _tested(locator, survey)
         usable = np.zeros(0, bool)
         if len(rows):
             csi, usable = stream.clean(np.concatenate(list(locator.chunks(survey[rows]))))
         if not usable.any():
             raise InputError("no test sample has both usable CSI and a position")
-        truth = truth[rows[usable]]
+        truth = truth[usable]
         found = {
             name: _outcomes(locator, changed, truth)
             for name, changed in changes.changed(csi[usable], locator.layout, seed)
@@ -132,14 +123,29 @@ def stress(
     unchanged = found.pop("unchanged")["mean_error"]
     growth = {name: ratios.of(own["mean_error"], unchanged, truth) for name, own in found.items()}
     note = f"{usable.sum()} test samples; the changes are simulated. {_MISLED} {ratios.NOTE}"
-    config = {"model": fitted.identity, "data": fingerprint.of(survey[rows]), "seed": int(seed)}
     source = _Origin(
         name=survey.provenance.name or UNNAMED,
         note=f"{note} {survey.provenance.credit}".strip(),
         command=command or f"csi_jax.stress(model, survey, seed={seed})",
-        config={"command": "stress", **config},
+        config=config_of(model, survey, seed),
     )
     return StressResults(scores, growth, source)
+
+
+def config_of(model: Positioner, survey: Survey, seed: int) -> dict[str, Any]:
+    """What tells one stress test from another in a work directory."""
+    locator = locator_of(model)
+    data = fingerprint.of(survey[_tested(locator, survey)[0]])
+    return {"command": "stress", "model": locator.fitted.identity, "data": data, "seed": int(seed)}
+
+
+def _tested(locator: Locator, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+    """Their rows, and their positions from the model's origin."""
+    fitted = locator.fitted
+    truth = fitted.truth(fitted.possible(survey)) - fitted.origin
+    most = min(_MOST_SAMPLES, lazy.samples_in(_MOST_BYTES, survey.csi.shape))
+    rows = splits.thinned(np.flatnonzero(np.isfinite(truth).all(axis=1)), most)
+    return rows, truth[rows]
 
 
 def _outcomes(locator: Locator, csi: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,7 +1,5 @@
 """A comparison as a paper would give it: each figure's mean ± deviation over seeds and folds."""
 
-import csv
-import io
 import math
 from pathlib import Path
 from typing import Any
@@ -11,7 +9,7 @@ import numpy as np
 from csi_jax.evaluation import text
 from csi_jax.evaluation.costs import Cost
 from csi_jax.evaluation.findings import Findings
-from csi_jax.runtime import files
+from csi_jax.runtime import outputs, tables
 
 PERCENTILES = (50, 67, 80, 90)
 NOTE = (
@@ -58,14 +56,11 @@ def table(found: list[Row]) -> list[list[str]]:
 
 def write(findings: Findings, folder: Path) -> None:
     """`table.csv` with every digit, `table.md` and `table.tex`."""
-    found, numbers = rows(findings), io.StringIO()
-    writer = csv.DictWriter(numbers, list(found[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(found)
-    files.write_text(folder / "table.csv", numbers.getvalue())
+    found = rows(findings)
+    tables.write(folder / "table.csv", [tables.frame(found)])
     note = f"{NOTE} {findings.credit}".strip()
-    files.write_text(folder / "table.md", f"{text.markdown(table(found), left=2)}\n\n{note}\n")
-    files.write_text(folder / "table.tex", f"% {note}\n{text.latex(table(found), left=2)}\n")
+    outputs.write_text(folder / "table.md", f"{text.markdown(table(found), left=2)}\n\n{note}\n")
+    outputs.write_text(folder / "table.tex", f"% {note}\n{text.latex(table(found), left=2)}\n")
 
 
 def _figures(run: Findings, name: str) -> list[float | None]:

@@ -2,8 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+from csi_jax.runtime import tables
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +28,18 @@ class Estimate:
     radius90: np.ndarray
     degrees: np.ndarray | None = None
     familiar: np.ndarray | None = None
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The columns `x`, `y`, perhaps `z`, `radius90`, and `familiar` unless that is None.
+
+        As in `csi-jax predict`, `x` is the longitude and `y` the latitude if there are `degrees`.
+        """
+        position = self.position if self.degrees is None else self.degrees
+        numbers = dict(zip("xyz", position.T, strict=False)) | {"radius90": self.radius90}
+        columns = {name: np.asarray(own, np.float64) for name, own in numbers.items()}
+        return tables.frame(
+            columns | ({} if self.familiar is None else {"familiar": self.familiar})
+        )
 
 
 def join(estimates: Iterable[Estimate]) -> Estimate:

@@ -9,32 +9,54 @@ from csi_jax import recipes
 from csi_jax.errors import FileError, InputError
 from csi_jax.model import schema
 from csi_jax.model.fitted import Fitted
-from csi_jax.runtime import files
+from csi_jax.runtime import files, outputs
 from csi_jax.survey import limits
 
-_FILES = {"model.json", "arrays.npz"}
+_FILES = ("model.json", "arrays.npz")
 
 
-def save(fitted: Fitted, folder: Path, overwrite: bool) -> None:
-    """Write a model whole. What is already there is replaced only if it is a model, on request."""
-    if is_in(folder):
-        names = {path.name for path in folder.iterdir()} if folder.is_dir() else {folder.name}
-        if names and names != _FILES:
-            raise FileError(f"{folder} exists and is not a model: choose a new folder")
-        if names and not overwrite:
-            if _same(fitted, folder):
-                return
-            raise FileError(f"{folder} holds another model: choose a new folder, or overwrite")
-    with files.atomic_write(folder.resolve()) as draft:
-        draft.mkdir()
-        settings = schema.settings_of(fitted) | {"versions": files.versions()}
-        files.write_json(draft / "model.json", settings)
+def save(fitted: Fitted, folder: Path, overwrite: bool, made_from: str | None = None) -> None:
+    """Write a model whole, unless it is there already. The arguments are as in `require`."""
+    if not overwrite and is_in(folder) and _same(fitted, folder):
+        return
+    require(folder, overwrite, made_from)
+    settings = schema.settings_of(fitted) | {"versions": files.versions()}
+    settings |= {"made_from": made_from} if made_from else {}
+    with outputs.filling(folder.resolve()) as draft:
+        (draft / "model.json").write_text(json.dumps(settings, indent=2, allow_nan=False) + "\n")
         np.savez(draft / "arrays.npz", **schema.arrays_of(fitted))
 
 
+def require(folder: Path, overwrite: bool, made_from: str | None = None) -> None:
+    """Refuse unless a model may be saved here.
+
+    It replaces another only on request, or if both are `made_from` the same, as this text names it.
+    """
+    require_folder(folder)
+    for name in _FILES:
+        outputs.require(folder / name, overwrite=True)
+    if is_in(folder) and not overwrite and not (made_from and made_from == _made_from(folder)):
+        raise FileError(f"{folder} holds another model: choose a new folder, or overwrite")
+
+
+def require_folder(folder: Path) -> None:
+    """Refuse unless it is new, empty or a model's."""
+    if folder.is_file() or (
+        any(folder.glob("*"))
+        and not outputs.is_unfinished(folder)
+        and not all((folder / name).is_file() for name in _FILES)
+    ):
+        raise FileError(f"{folder} exists and is not a model: move it away, or write elsewhere")
+
+
 def is_in(folder: Path) -> bool:
-    """Whether something has been saved here, to the end."""
-    return folder.exists() and not files.is_unfinished(folder)
+    """Whether a model has been saved here, to the end."""
+    return (folder / "model.json").exists() and not outputs.is_unfinished(folder)
+
+
+def files_of(folder: Path) -> list[Path]:
+    """What `load` reads."""
+    return [_found(folder) / name for name in _FILES]
 
 
 def load(folder: Path, recipe: recipes.Recipe | None = None, to_locate: bool = False) -> Fitted:
@@ -42,9 +64,8 @@ def load(folder: Path, recipe: recipes.Recipe | None = None, to_locate: bool = F
 
     A model that is only `to_locate` comes without CMD's covariances, if it has others.
     """
-    if not (folder / "model.json").is_file() and (folder / "model" / "model.json").is_file():
-        folder /= "model"
-    if files.is_unfinished(folder):
+    folder = _found(folder)
+    if outputs.is_unfinished(folder):
         raise FileError(f"{folder} was not written to the end: repeat the command that saved it")
     if not (folder / "model.json").is_file():
         cause = "has no model.json" if folder.exists() else "does not exist"
@@ -71,6 +92,19 @@ def load(folder: Path, recipe: recipes.Recipe | None = None, to_locate: bool = F
     except (*files.READ_ERRORS, AssertionError, AttributeError, ArithmeticError) as error:
         cause = f"{type(error).__name__}: {error}".partition("\n")[0][:100]
         raise FileError(f"{folder}: the model is damaged ({cause}): copy it again") from error
+
+
+def _found(folder: Path) -> Path:
+    """The model's own folder, if this is its work directory."""
+    is_inside = not (folder / "model.json").is_file() and (folder / "model/model.json").is_file()
+    return folder / "model" if is_inside else folder
+
+
+def _made_from(folder: Path) -> str | None:
+    try:
+        return json.loads((folder / "model.json").read_bytes())["made_from"]
+    except files.READ_ERRORS:
+        return None
 
 
 def _same(fitted: Fitted, folder: Path) -> bool:

@@ -9,9 +9,11 @@ from csi_jax.model.estimate import Estimate
 from csi_jax.model.fitted import Fitted
 from csi_jax.model.locator import Locator
 from csi_jax.recipes import Recipe
-from csi_jax.runtime import files
+from csi_jax.runtime import files, outputs
 from csi_jax.survey.survey import Survey
 from csi_jax.tracking.tracker import Tracker, track
+
+_EXPORT = "an exported model"
 
 
 class Positioner:
@@ -100,7 +102,9 @@ class Positioner:
         it. Without `keep_cmd` they are left out.
         """
         fitted = self._fitted if keep_cmd else self._fitted.without_cmd()
-        storage.save(fitted, files.local_path(folder), overwrite)
+        path = files.local_path(folder)
+        with outputs.claimed(path.resolve()):
+            storage.save(fitted, path, overwrite)
 
     @classmethod
     def load(cls, folder: files.PathLike, *, recipe: Recipe | None = None) -> "Positioner":
@@ -112,15 +116,21 @@ class Positioner:
         return cls(storage.load(files.local_path(folder), recipe))
 
     def export(
-        self, file: files.PathLike, *, format: str = "jax", target: str | None = None
+        self,
+        file: files.PathLike,
+        *,
+        format: str = "jax",
+        target: str | None = None,
+        overwrite: bool = False,
     ) -> None:
-        """Write `locate` as one file.
+        """Write `locate` as one file. It replaces an earlier export.
 
         Args:
           file: where it goes.
           format: "jax", for `jax.export` with any batch size on CPU, CUDA and TPU; or "iree", for
             IREE's runtime with one sample at a time, and no JAX.
           target: for "iree": "host", the default; "aarch64"; or an ARM core such as "cortex-a72".
+          overwrite: also replace any other file.
         """
         if format not in ("jax", "iree"):
             why = ": ONNX is not offered, as its converter is wrong on complex arrays" * (
@@ -129,11 +139,14 @@ class Positioner:
             raise InputError(f"the format is jax or iree, not {format}{why}")
         if format == "jax" and target is not None:
             raise InputError("a target needs the format iree")
-        with files.atomic_write(files.local_path(file)) as draft:
-            if format == "jax":
-                draft.write_bytes(exporting.export(self._fitted).serialize())
-            else:
-                draft.write_bytes(iree_export.export(self._fitted, target or "host"))
+        path = files.local_path(file)
+        with outputs.claimed(path):
+            outputs.require(path, _EXPORT, overwrite)
+            with outputs.replacing(path, _EXPORT, overwrite) as draft:
+                if format == "jax":
+                    draft.write_bytes(exporting.export(self._fitted).serialize())
+                else:
+                    draft.write_bytes(iree_export.export(self._fitted, target or "host"))
 
 
 def locator_of(model: Positioner) -> Locator:

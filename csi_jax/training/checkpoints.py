@@ -9,6 +9,7 @@ import orbax.checkpoint as ocp
 
 from csi_jax.errors import FileError, TrainingStopped
 from csi_jax.runtime import devices, hosts, orbax_logs
+from csi_jax.training import contents
 from csi_jax.training.step import Cooldown, State
 
 _NO_SPACE = ("No space left on device", "Disk quota exceeded", "File too large")
@@ -40,6 +41,7 @@ class Checkpoints:
         hosts.on_first(lambda: self._write(int(state.step), _stored(state)))
 
     def _open(self) -> None:
+        contents.require_checkpoints(self.folder)
         self.folder.mkdir(parents=True, exist_ok=True)
         options = ocp.CheckpointManagerOptions(
             max_to_keep=2,
@@ -62,6 +64,7 @@ class Checkpoints:
             ) from error
 
     def _write(self, step: int, stored: dict[str, Any]) -> None:
+        contents.require_checkpoints(self.folder)
         try:
             with orbax_logs.quiet_orbax(self.folder):
                 self._manager.save(step, args=ocp.args.StandardSave(stored), force=True)

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csi_jax.errors import InputError
-from csi_jax.runtime import files, hosts
+from csi_jax.runtime import hosts, outputs, tables
+from csi_jax.training import contents
 from csi_jax.training.step import Plan, State, weights_of
 from csi_jax.training.workdir import Saving
 
@@ -34,12 +35,14 @@ def require_tensorboard(saving: Saving) -> None:
         raise InputError("TensorBoard's event files need a workdir")
     if importlib.util.find_spec("tensorboardX") is None:
         raise InputError("TensorBoard's event files need a package: pip install tensorboardX")
+    folders = [saving.workdir.path / f"tensorboard{stage}" for stage in contents.STAGES]
+    hosts.on_first(lambda: [outputs.require_folder(folder) for folder in folders])
 
 
 def write_losses(file: Path, losses: np.ndarray) -> None:
     """Each epoch's mean loss."""
-    lines = [f"{epoch},{loss!s}\n" for epoch, loss in enumerate(losses.astype(np.float32), start=1)]
-    files.write_text(file, "".join(["epoch,loss\n", *lines]))
+    columns = {"epoch": np.arange(len(losses)) + 1, "loss": losses.astype(np.float32)}
+    tables.write(file, [tables.frame(columns)])
 
 
 class History:
@@ -117,8 +120,7 @@ class History:
         def write() -> None:
             epoch = round(step / self._steps_per_epoch, 3)
             self._rows.append(_Row(step, epoch, float(f"{error:.6g}"), readout))
-            lines = [",".join(map(str, row)) + "\n" for row in (_Row._fields, *self._rows)]
-            files.write_text(self._errors_file, "".join(lines))
+            tables.write(self._errors_file, [tables.frame(self._rows)])
             self._event(f"held_out_error/{readout}", error, step)
 
         if math.isfinite(error):

@@ -1,23 +1,22 @@
 """A work directory: one run's lock, its configuration, and the refusal to mix it with another."""
 
 import contextlib
-import errno
 import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import filelock
-
 from csi_jax.errors import FileError
 from csi_jax.methods.custom import fingerprint
-from csi_jax.runtime import files, hosts
+from csi_jax.runtime import files, hosts, outputs
 from csi_jax.survey import splits
+from csi_jax.survey.fingerprint import Fingerprint
+from csi_jax.training import contents
 from csi_jax.training.run_format import RunFormat
 
 _RESULTS = (
     *("model", "checkpoints", "checkpoints-chart"),
-    *("metrics.json", "predictions.csv", "figures", "report.html"),
+    *("metrics.json", "predictions.csv", "report.html"),
 )
 _OTHER = {
     "data": "other data",
@@ -28,7 +27,6 @@ _OTHER = {
     "repeated": "another choice between --seed and --seeds",
     "folds": "other --folds",
 }
-_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 class Workdir:
@@ -39,11 +37,16 @@ class Workdir:
         self.format = RunFormat()
         self._config: dict[str, Any] = {}
         self._earlier = 0  # the number of the format, if an earlier release began the run
+        self._cleared: tuple[object, ...] = ()  # the names and inputs that were last checked
 
     def require(self, **config: Any) -> None:
-        """Add to this run's configuration, and refuse if the folder holds results of another."""
+        """Add to this run's configuration, and refuse if the folder holds results of another.
+
+        It also refuses an input or a user's file under a name that such a run writes.
+        """
         self._config |= config
         self._use_format(hosts.number_from_first(self._check))
+        hosts.on_first(self._check_contents)
 
     def begin(self, **config: Any) -> None:
         """`require`, then record the configuration. Call it before the first result is written."""
@@ -58,7 +61,18 @@ class Workdir:
                 "edition": self.format.edition,
                 **self._as_json(),
             }
-            files.write_json(self.path / "config.json", record | {"versions": files.versions()})
+            for name in (*contents.HISTORIES, contents.SECONDS):  # which the old one vouches for
+                outputs.adopt(self.path / name)
+            outputs.write_json(self.path / "config.json", record | {"versions": files.versions()})
+
+    def _check_contents(self) -> None:
+        wanted = contents.names(self._config), inputs_of(self._config)
+        if wanted != self._cleared:
+            with outputs.sparing(wanted[1]):
+                contents.require(self.path, self._config)
+                if not self._results():
+                    outputs.require(self.path / "config.json")
+            self._cleared = wanted
 
     def _check(self) -> int:
         """Gives `_earlier`."""
@@ -121,7 +135,7 @@ def open_workdir(folder: files.PathLike, **config: Any) -> Iterator[Workdir]:
     """Make and lock the folder."""
     path = files.local_path(folder)
     with contextlib.ExitStack() as stack:
-        hosts.on_first(lambda: _lock(path, stack))
+        hosts.on_first(lambda: stack.enter_context(outputs.claimed_workdir(path)))
         workdir = Workdir(path)
         workdir.require(**config)
         yield workdir
@@ -139,28 +153,15 @@ def run_format_of(folder: files.PathLike | None, **config: Any) -> RunFormat:
     if folder is None:
         return RunFormat()
     workdir = Workdir(files.local_path(folder))
-    if hosts.number_from_first((workdir.path / "config.json").is_file):
+    if config or hosts.number_from_first((workdir.path / "config.json").is_file):
         workdir.require(**config)
     return workdir.format
 
 
-def _lock(path: Path, stack: contextlib.ExitStack) -> None:
-    """The system's lock goes with the process, however that ends. Without one, a file stands in."""
-    marker, remedy = path / ".in-use", "wait for it, or choose a new --workdir"
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = filelock.FileLock(path / ".lock", blocking=False, fallback_to_soft=False)
-            stack.enter_context(lock)
-        except OSError as error:
-            if error.errno not in _NO_FLOCK:
-                raise
-            remedy = f"wait for it, or remove {marker} if that run has ended"
-            stack.enter_context(filelock.SoftFileLock(marker, blocking=False))
-    except filelock.Timeout as error:
-        raise FileError(f"{path} is in use by another run: {remedy}") from error
-    except OSError as error:
-        raise FileError(f"{path} cannot be a work directory: {error.strerror}") from error
+def inputs_of(config: dict[str, Any]) -> list[Path]:
+    """The files of the surveys that a configuration names."""
+    surveys = [own.survey for own in config.values() if isinstance(own, Fingerprint)]
+    return [file for own in surveys if own is not None for file in own.provenance.inputs]
 
 
 def _differences(stored: dict[str, Any], wanted: dict[str, Any], run: RunFormat) -> Iterator[str]:

@@ -3,7 +3,6 @@
 python -m experiments.results --table=factory
 """
 
-import csv
 from collections.abc import Callable
 
 from absl import app, flags
@@ -11,7 +10,7 @@ from absl import app, flags
 from csi_jax.cli.console import as_main
 from csi_jax.errors import InputError
 from csi_jax.evaluation import text
-from csi_jax.runtime import files
+from csi_jax.runtime import files, outputs, tables
 from experiments.results import accuracy, changes, charts, factory, paper, stations, tracking
 from experiments.results.runs import Runs, Table
 
@@ -44,14 +43,12 @@ def run(values: flags.FlagValues) -> None:
         seeds=tuple(dict.fromkeys(map(int, values.seeds))),
         only=tuple(values.only),
     )
-    rows, folder = TABLES[runs.table](runs), runs.workdir / runs.table
-    files.write_text(folder / "table.md", f"{text.markdown(rows)}\n")
-    files.write_text(folder / "table.tex", f"{text.latex(rows)}\n")
-    with (
-        files.atomic_write(folder / "table.csv") as draft,
-        draft.open("w", newline="", encoding="utf-8") as file,
-    ):
-        csv.writer(file, lineterminator="\n").writerows(rows)
+    folder = runs.workdir / runs.table
+    outputs.require_all(folder, ["table.md", "table.tex", "table.csv"])
+    rows = TABLES[runs.table](runs)
+    outputs.write_text(folder / "table.md", f"{text.markdown(rows)}\n")
+    outputs.write_text(folder / "table.tex", f"{text.latex(rows)}\n")
+    tables.write(folder / "table.csv", [tables.frame(rows[1:], rows[0])])
     print(text.markdown(rows))
 
 

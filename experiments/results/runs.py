@@ -11,7 +11,7 @@ import numpy as np
 import csi_jax
 from csi_jax import Positioner, Survey, metrics
 from csi_jax.evaluation import text
-from csi_jax.runtime import files
+from csi_jax.runtime import outputs
 from csi_jax.survey.survey import positions_of
 from experiments.results import surveys
 
@@ -44,7 +44,7 @@ class Runs:
             folder = self.workdir / self.table / name / f"seed{seed}"
             if not (file := folder / "figures.json").exists():
                 figures = {key: float(x) for key, x in run(seed, folder).items()}
-                files.write_text(file, json.dumps(figures, indent=2))  # NaN is allowed
+                outputs.write_text(file, json.dumps(figures, indent=2))  # NaN is allowed
             found.append(json.loads(file.read_bytes()))
         return {key: np.array([own[key] for own in found], float) for key in found[0]}
 

@@ -24,7 +24,7 @@ from scipy.spatial.distance import cdist
 
 from csi_jax.cli.console import as_main
 from csi_jax.errors import InputError, requiring
-from csi_jax.runtime import files, progress
+from csi_jax.runtime import files, outputs, progress
 from experiments.tr38901 import fields, sites
 from experiments.tr38901.sites import SITES
 
@@ -196,7 +196,7 @@ def write(name: str, file: Path, seed: int = SEED) -> None:
             advance_by(1)
     gain, delay = (np.stack(part, axis=1) for part in zip(*links, strict=True))
     delay = np.where(gain.any(axis=2), delay + first[..., None], 0).astype(np.float32)
-    with files.atomic_write(file) as draft, draft.open("wb") as stream:
+    with outputs.replacing(file, "drawn paths") as draft, draft.open("wb") as stream:
         np.savez(stream, site=name, position=position, gain=gain, delay=delay)
 
 
@@ -230,7 +230,8 @@ def run(values: flags.FlagValues) -> None:
     elif values.out is None or files.local_path(values.out).exists():
         raise InputError("give a new file as --out")
     else:
-        write(values.site, files.local_path(values.out), values.seed)
+        with outputs.claimed(out := files.local_path(values.out)):
+            write(values.site, out, values.seed)
 
 
 if __name__ == "__main__":

@@ -8,13 +8,13 @@ import numpy as np
 from csi_jax.evaluation.chart_run import ChartFindings
 from csi_jax.evaluation.report import drawing, figures, page
 from csi_jax.evaluation.report.drawing import COLOURS, Drawn, Map, panels
-from csi_jax.runtime import files
+from csi_jax.runtime import outputs
 
 
 def write(found: ChartFindings, folder: Path) -> None:
     """`metrics.json`, `figures/` and `report.html`."""
     assert found.fitted.chart is not None
-    files.write_json(folder / "metrics.json", found.record())
+    outputs.write_json(folder / "metrics.json", found.record())
     body = [page.tag("p", text, "warning") for text in found.fitted.chart.warnings()]
     notes = found.notes()
     body.append(page.table(found.table(), notes) if found.scores else page.tag("p", notes))
@@ -23,7 +23,7 @@ def write(found: ChartFindings, folder: Path) -> None:
         drawing.save(item.figure, folder / "figures" / item.name)
         body.append(page.figure(item, folder / "figures"))
     text = page.document(f"A channel chart of {found.data}", [*body, "</div>"], found.command)
-    files.write_text(folder / "report.html", text)
+    outputs.write_text(folder / "report.html", text)
 
 
 def _drawn(found: ChartFindings) -> Iterator[Drawn]:

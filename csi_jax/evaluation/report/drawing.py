@@ -11,7 +11,7 @@ from matplotlib.transforms import Affine2D
 
 from csi_jax.evaluation.findings import Findings
 from csi_jax.evaluation.report.floor_plan import FloorPlan
-from csi_jax.runtime import files
+from csi_jax.runtime import outputs
 
 # Okabe and Ito's palette, and a dash for each, so that lines differ in grey too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
@@ -43,12 +43,12 @@ def save(figure: Figure, stem: Path) -> None:
         write(figure, stem.with_name(f"{stem.name}.{kind}"))
 
 
-def write(figure: Figure, file: Path) -> None:
+def write(figure: Figure, file: Path, kind: str = outputs.RUN) -> None:
     """In the format of the file's suffix."""
-    kind = file.suffix[1:].lower()
-    with files.atomic_write(file) as draft:
-        metadata = {"CreationDate": None} if kind == "pdf" else None
-        render(figure, draft, format=kind, dpi=_DPI, metadata=metadata)
+    suffix = file.suffix[1:].lower()
+    with outputs.replacing(file, kind) as draft:
+        metadata = {"CreationDate": None} if suffix == "pdf" else None
+        render(figure, draft, format=suffix, dpi=_DPI, metadata=metadata)
 
 
 def render(figure: Figure, target: Path | BinaryIO, **options: Any) -> None:

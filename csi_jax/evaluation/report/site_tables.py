@@ -1,6 +1,5 @@
 """The tables that help to decide what to survey next, as rows of text."""
 
-import csv
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 from csi_jax.evaluation import site
 from csi_jax.evaluation.findings import Findings
 from csi_jax.evaluation.text import metres
-from csi_jax.runtime import files
+from csi_jax.runtime.tables import frame, write
 from csi_jax.survey import geo
 
 _ALL_ROWS, _WORST_ROWS = 60, 10
@@ -48,11 +47,8 @@ def write_spots(findings: Findings, file: Path) -> None:
     position, *columns = site.summary(findings.scored, findings.scored.position)
     degrees = geo.degrees_of(position, findings.crs)
     columns = [*(position if degrees is None else degrees).T, *columns]
-    with files.atomic_write(file) as draft, draft.open("w", newline="") as stream:
-        writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow([*"xyz"[: position.shape[1]], *site.Summary._fields[1:]])
-        for row in zip(*(column.tolist() for column in columns), strict=True):
-            writer.writerow(["" if np.isnan(cell) else cell for cell in row])
+    header = [*"xyz"[: position.shape[1]], *site.Summary._fields[1:]]
+    write(file, [frame(dict(zip(header, columns, strict=True)))])
 
 
 def _rows(summary: site.Summary, names: list[str]) -> tuple[list[list[str]], str]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from csi_jax.evaluation import predictions
 from csi_jax.evaluation.findings import Findings
 from csi_jax.evaluation.report import site_tables
-from csi_jax.runtime import files
+from csi_jax.runtime import outputs
 from csi_jax.survey import geo
 
 
@@ -15,12 +15,9 @@ def write_numbers(findings: Findings, name: str, folder: Path) -> None:
     truth = findings.truth if degrees is None else degrees
     extra = {f"true_{axis}": column for axis, column in zip("xyz", truth.T, strict=False)}
     extra |= {"error": findings.errors(name), **findings.columns()}
-    with (
-        files.atomic_write(folder / "predictions.csv") as draft,
-        draft.open("w", newline="") as file,
-    ):
-        predictions.write(file, [findings.estimates[name]], findings.rows, extra)
-    files.write_json(folder / "metrics.json", findings.record(name))
+    estimates = [findings.estimates[name]]
+    predictions.write(folder / "predictions.csv", estimates, index=findings.rows, labels=extra)
+    outputs.write_json(folder / "metrics.json", findings.record(name))
 
 
 def write_report(findings: Findings, folder: Path) -> None:
@@ -32,4 +29,4 @@ def write_report(findings: Findings, folder: Path) -> None:
     drawn = list(figures.draw(findings))
     for item in drawn:
         drawing.save(item.figure, folder / "figures" / item.name)
-    files.write_text(folder / "report.html", page.render(findings, drawn, folder / "figures"))
+    outputs.write_text(folder / "report.html", page.render(findings, drawn, folder / "figures"))

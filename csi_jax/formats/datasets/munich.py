@@ -16,11 +16,7 @@ import h5py
 import numpy as np
 
 from csi_jax.runtime import progress
-from csi_jax.runtime.files import (
-    atomic_write,
-    cache_home,
-    write_text,
-)
+from csi_jax.runtime.files import cache_home
 
 NAME = "munich"
 CREDIT = "Simulated data. Scene © OpenStreetMap contributors, ODbL."
@@ -49,11 +45,9 @@ def cached() -> Path:
     with filelock.FileLock(home / f"{NAME}.lock"):
         if not stamp.is_file() or stamp.read_text() != state():
             _log.info("Making the simulated Munich survey (2 GB) in %s.", folder)
-            for unfinished in home.glob(f".{NAME}.*.partial"):
-                shutil.rmtree(unfinished, ignore_errors=True)
-            with atomic_write(folder) as draft:
-                write(draft)
-            write_text(stamp, state())
+            shutil.rmtree(folder, ignore_errors=True)
+            write(folder)
+            stamp.write_text(state())  # last, so that it vouches for a whole survey
     return folder
 
 
