@@ -90,39 +90,41 @@ def run(values: flags.FlagValues) -> None:
     if not set(values.variants) <= {*VARIANTS, *PATCHES, *RETIRED}:
         raise csi_jax.InputError(f"--variants must be some of {','.join([*VARIANTS, *PATCHES])}")
     fast, folder = options.chosen_recipe(values, "fast"), files.local_path(values.workdir)
-    outputs.require_all(folder, ["ablation.txt"])
-    rest = csi_jax.load_survey(**options.data_options(values)).split(split=values.split)[0]
-    errors: dict[str, list[dict[str, np.ndarray]]] = {n: [] for n in ("cmd", *values.variants)}
-    gaps = []
-    for seed in map(int, values.seeds):
-        train, validation = rest.split(0.2, seed + 1, values.split)
-        assert train.position is not None and validation.position is not None
-        hard = metrics.difficulty(train.position[:, :2], validation.position[:, :2])
-        gaps.append(hard["median_distance_to_training"])
-        estimate = baselines.baseline_estimate("cmd", train, validation)
-        errors["cmd"].append({"mean": metrics.errors(estimate, validation.position)})
-        for name in values.variants:
-            recipe = dataclasses.replace(fast, **VARIANTS.get(name, {}))
-            with patched(name):
-                model = csi_jax.fit(train, recipe, seed=seed, workdir=folder / f"{name}_seed{seed}")
-                errors[name].append(errors_of(model, validation))
+    with outputs.claimed_workdir(folder, ["ablation.txt"]):
+        rest = csi_jax.load_survey(**options.data_options(values)).split(split=values.split)[0]
+        errors: dict[str, list[dict[str, np.ndarray]]] = {n: [] for n in ("cmd", *values.variants)}
+        gaps = []
+        for seed in map(int, values.seeds):
+            train, validation = rest.split(0.2, seed + 1, values.split)
+            assert train.position is not None and validation.position is not None
+            hard = metrics.difficulty(train.position[:, :2], validation.position[:, :2])
+            gaps.append(hard["median_distance_to_training"])
+            estimate = baselines.baseline_estimate("cmd", train, validation)
+            errors["cmd"].append({"mean": metrics.errors(estimate, validation.position)})
+            for name in values.variants:
+                recipe = dataclasses.replace(fast, **VARIANTS.get(name, {}))
+                with patched(name):
+                    model = csi_jax.fit(
+                        train, recipe, seed=seed, workdir=folder / f"{name}_seed{seed}"
+                    )
+                    errors[name].append(errors_of(model, validation))
 
-    def pooled(name: str, column: str = "mean") -> np.ndarray:
-        return np.concatenate([own.get(column, []) for own in errors[name]])
+        def pooled(name: str, column: str = "mean") -> np.ndarray:
+            return np.concatenate([own.get(column, []) for own in errors[name]])
 
-    rows, cmd = [["variant", "mean", "median", "vs CMD", *CHANGES]], np.nanmean(pooled("cmd"))
-    for name in errors:
-        mean, median = (float(f(pooled(name))) for f in (np.nanmean, np.nanmedian))
-        after = [pooled(name, column) for column in CHANGES]
-        ratios = [f"{np.nanmean(own) / cmd:.2f}" if len(own) else "" for own in after]
-        rows.append([name, metres(mean), metres(median), f"{mean / cmd:.2f}", *ratios])
-    text = (
-        f"{aligned(rows)}\n\nRatios are to CMD's error on the unchanged samples."
-        f" {values.split.title()} split; the median distance to the nearest"
-        f" training point is {metres(float(np.mean(gaps)))}."
-    )
-    outputs.write_text(folder / "ablation.txt", f"{text}\n")
-    print(text)
+        rows, cmd = [["variant", "mean", "median", "vs CMD", *CHANGES]], np.nanmean(pooled("cmd"))
+        for name in errors:
+            mean, median = (float(f(pooled(name))) for f in (np.nanmean, np.nanmedian))
+            after = [pooled(name, column) for column in CHANGES]
+            ratios = [f"{np.nanmean(own) / cmd:.2f}" if len(own) else "" for own in after]
+            rows.append([name, metres(mean), metres(median), f"{mean / cmd:.2f}", *ratios])
+        text = (
+            f"{aligned(rows)}\n\nRatios are to CMD's error on the unchanged samples."
+            f" {values.split.title()} split; the median distance to the nearest"
+            f" training point is {metres(float(np.mean(gaps)))}."
+        )
+        outputs.write_text(folder / "ablation.txt", f"{text}\n")
+        print(text)
 
 
 @contextlib.contextmanager

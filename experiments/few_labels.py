@@ -50,31 +50,31 @@ def score_of(train: Survey, test: Survey, recipe: Fast, seed: int, folder: Path)
 
 def run(values: flags.FlagValues) -> None:
     fast, folder = options.chosen_recipe(values, "fast"), files.local_path(values.workdir)
-    outputs.require_all(folder, ["few_labels.txt", "few_labels.png", "few_labels.pdf"])
-    survey = csi_jax.load_survey(**options.data_options(values))
-    train, test = survey.split(values.test_fraction, values.seed, values.split)
-    assert train.position is not None and isinstance(fast, Fast)
-    counts = [len(train) if count == "all" else int(count) for count in values.labels]
-    turn = np.random.default_rng(values.seed).permutation(len(train))
-    errors: dict[str, list[float]] = {"labels alone": [], "with unlabelled": []}
-    rows = [["labels", *errors, "ratio", "inside radius90"]]
-    for count in counts:
-        few = copy.copy(train)
-        few.position = np.where((turn < count)[:, None], train.position, np.nan)
-        scores = []
-        for use in (False, True) if count < len(train) else (False,):
-            recipe = dataclasses.replace(fast, use_unlabelled=use)
-            workdir = folder / f"{count}_{'all' if use else 'alone'}"
-            scores.append(score_of(few, test, recipe, values.seed, workdir))
-        for curve, score in zip(errors.values(), (scores[0], scores[-1]), strict=True):
-            curve.append(score["mean_error"])
-        alone, both = (curve[-1] for curve in errors.values())
-        inside = "-" if (share := scores[-1]["coverage90"]) is None else f"{share:.0%}"
-        cells = [metres(alone), metres(both), f"{both / alone:.2f}"]
-        rows.append([str(count), *("-" if "nan" in cell else cell for cell in cells), inside])
-    drawing.save(curves(counts, errors), folder / "few_labels")
-    outputs.write_text(folder / "few_labels.txt", f"{aligned(rows)}\n")
-    print(aligned(rows))
+    with outputs.claimed_workdir(folder, ["few_labels.txt", "few_labels.png", "few_labels.pdf"]):
+        survey = csi_jax.load_survey(**options.data_options(values))
+        train, test = survey.split(values.test_fraction, values.seed, values.split)
+        assert train.position is not None and isinstance(fast, Fast)
+        counts = [len(train) if count == "all" else int(count) for count in values.labels]
+        turn = np.random.default_rng(values.seed).permutation(len(train))
+        errors: dict[str, list[float]] = {"labels alone": [], "with unlabelled": []}
+        rows = [["labels", *errors, "ratio", "inside radius90"]]
+        for count in counts:
+            few = copy.copy(train)
+            few.position = np.where((turn < count)[:, None], train.position, np.nan)
+            scores = []
+            for use in (False, True) if count < len(train) else (False,):
+                recipe = dataclasses.replace(fast, use_unlabelled=use)
+                workdir = folder / f"{count}_{'all' if use else 'alone'}"
+                scores.append(score_of(few, test, recipe, values.seed, workdir))
+            for curve, score in zip(errors.values(), (scores[0], scores[-1]), strict=True):
+                curve.append(score["mean_error"])
+            alone, both = (curve[-1] for curve in errors.values())
+            inside = "-" if (share := scores[-1]["coverage90"]) is None else f"{share:.0%}"
+            cells = [metres(alone), metres(both), f"{both / alone:.2f}"]
+            rows.append([str(count), *("-" if "nan" in cell else cell for cell in cells), inside])
+        drawing.save(curves(counts, errors), folder / "few_labels")
+        outputs.write_text(folder / "few_labels.txt", f"{aligned(rows)}\n")
+        print(aligned(rows))
 
 
 def curves(counts: list[int], errors: dict[str, list[float]]) -> Figure:

@@ -56,20 +56,20 @@ def run(values: flags.FlagValues) -> None:
         csi_jax.load_survey(**options.data_options(values)),
         files.local_path(values.workdir),
     )
-    outputs.require_all(folder, ["settings.txt"])
-    ranks = [np.random.default_rng(seed).permutation(len(survey)) for seed in _TEST_SEEDS]
-    rest = survey[np.min(ranks, axis=0) >= round(len(survey) / 10)]
-    train, validation = rest.split(_VALIDATION, _VALIDATION_SEED)
-    lines = []
-    for name in values.variants:
-        recipe = dataclasses.replace(START, **VARIANTS[name])
-        scores = csi_jax.evaluate(
-            csi_jax.fit(train, recipe, workdir=folder / name), validation
-        ).scores
-        error, cmd = (scores[method]["mean_error"] for method in ("paper", "cmd"))
-        lines.append(f"{name}: {error:.3g} m, {error / cmd:.2f} times CMD's")
-        print(lines[-1], flush=True)
-    outputs.write_text(folder / "settings.txt", "\n".join([*lines, ""]))
+    with outputs.claimed_workdir(folder, ["settings.txt"]):
+        ranks = [np.random.default_rng(seed).permutation(len(survey)) for seed in _TEST_SEEDS]
+        rest = survey[np.min(ranks, axis=0) >= round(len(survey) / 10)]
+        train, validation = rest.split(_VALIDATION, _VALIDATION_SEED)
+        lines = []
+        for name in values.variants:
+            recipe = dataclasses.replace(START, **VARIANTS[name])
+            scores = csi_jax.evaluate(
+                csi_jax.fit(train, recipe, workdir=folder / name), validation
+            ).scores
+            error, cmd = (scores[method]["mean_error"] for method in ("paper", "cmd"))
+            lines.append(f"{name}: {error:.3g} m, {error / cmd:.2f} times CMD's")
+            print(lines[-1], flush=True)
+        outputs.write_text(folder / "settings.txt", "\n".join([*lines, ""]))
 
 
 main = as_main(run)

@@ -32,33 +32,33 @@ def run(values: flags.FlagValues) -> None:
         raise csi_jax.InputError(f"--sizes must be like 1x1,16x64, not {','.join(values.sizes)}")
     paper, folder = options.chosen_recipe(values, "paper"), files.local_path(values.workdir)
     assert isinstance(paper, csi_jax.recipes.Paper)
-    outputs.require_all(folder, ["sweep.txt", *contents.figures("sweep_cdf")])
-    survey = csi_jax.load_survey(**options.data_options(values))
-    train, test = survey.split(values.test_fraction, values.seed, values.split)
-    assert train.position is not None and test.position is not None
-    rows, errors = [["positives, negatives", "mean error", "median error"]], {}
-    for size in values.sizes:
-        positives, negatives = map(int, size.split("x"))
-        model = csi_jax.fit(
-            train,
-            dataclasses.replace(paper, positives=positives, negatives=negatives),
-            seed=values.seed,
-            workdir=folder / size,
-            checkpoint_seconds=values.checkpoint_seconds,
-            tensorboard=values.tensorboard,
+    with outputs.claimed_workdir(folder, ["sweep.txt", *contents.figures("sweep_cdf")]):
+        survey = csi_jax.load_survey(**options.data_options(values))
+        train, test = survey.split(values.test_fraction, values.seed, values.split)
+        assert train.position is not None and test.position is not None
+        rows, errors = [["positives, negatives", "mean error", "median error"]], {}
+        for size in values.sizes:
+            positives, negatives = map(int, size.split("x"))
+            model = csi_jax.fit(
+                train,
+                dataclasses.replace(paper, positives=positives, negatives=negatives),
+                seed=values.seed,
+                workdir=folder / size,
+                checkpoint_seconds=values.checkpoint_seconds,
+                tensorboard=values.tensorboard,
+            )
+            results = csi_jax.evaluate(model, test)
+            errors[f"|P| = {positives}, |N| = {negatives}"] = results.errors()
+            cells = (metres(results.scores["paper"][key]) for key in ("mean_error", "median_error"))
+            rows.append([f"{positives}, {negatives}", *cells])
+        hard = metrics.difficulty(train.position[:, :2], test.position[:, :2])
+        text = (
+            f"{aligned(rows)}\n\nEpochs: {paper.epochs}; {values.split} split; the median distance"
+            f" to the nearest training point is {metres(hard['median_distance_to_training'])}."
         )
-        results = csi_jax.evaluate(model, test)
-        errors[f"|P| = {positives}, |N| = {negatives}"] = results.errors()
-        cells = (metres(results.scores["paper"][key]) for key in ("mean_error", "median_error"))
-        rows.append([f"{positives}, {negatives}", *cells])
-    hard = metrics.difficulty(train.position[:, :2], test.position[:, :2])
-    text = (
-        f"{aligned(rows)}\n\nEpochs: {paper.epochs}; {values.split} split; the median distance to"
-        f" the nearest training point is {metres(hard['median_distance_to_training'])}."
-    )
-    drawing.save(figures.error_cdf(errors), folder / "figures" / "sweep_cdf")
-    outputs.write_text(folder / "sweep.txt", f"{text}\n")
-    print(text)
+        drawing.save(figures.error_cdf(errors), folder / "figures" / "sweep_cdf")
+        outputs.write_text(folder / "sweep.txt", f"{text}\n")
+        print(text)
 
 
 main = as_main(run)

@@ -49,36 +49,44 @@ def run(values: flags.FlagValues, command: str) -> None:
     except ValueError as error:
         raise InputError(f"--test_fractions and --seeds take lists of numbers: {error}") from error
     folder = files.local_path(values.workdir)
-    outputs.require_all(folder, ["table.txt", *contents.figures(*FIGURES)])
-    survey = csi_jax.load_survey(**options.data_options(values))
-    keywords = options.comparison(values, antennas=survey.csi.shape[1])
-    methods = keywords.pop("methods")
-    for name, method in methods.items():
-        if isinstance(method, recipes.Recipe) and values[f"{name}_epochs"].value:
-            methods[name] = dataclasses.replace(method, epochs=values[f"{name}_epochs"].value)
+    with outputs.claimed_workdir(folder, ["table.txt", *contents.figures(*FIGURES)]):
+        survey = csi_jax.load_survey(**options.data_options(values))
+        keywords = options.comparison(values, antennas=survey.csi.shape[1])
+        methods = keywords.pop("methods")
+        for name, method in methods.items():
+            if isinstance(method, recipes.Recipe) and values[f"{name}_epochs"].value:
+                methods[name] = dataclasses.replace(method, epochs=values[f"{name}_epochs"].value)
 
-    rows, notes = [["mean error (m)", *map(label, methods)]], []
-    for fraction in fractions:
-        errors = []
-        for seed in seeds:
-            workdir = folder / f"test{100 * fraction:g}_seed{seed}"
-            results = csi_jax.compare(
-                survey, methods, fraction, seed=seed, workdir=workdir, command=command, **keywords
-            )
-            results.save(workdir)
-            errors.append([results.scores[name]["mean_error"] for name in methods])
-            notes.append(f"{fraction:.0%} test, seed {seed}: {findings_of(results).conditions()}")
-            if len(notes) == 1:
-                save_figures(results, folder / "figures")
-        rows.append([f"{fraction:.0%} test, ours", *map(mean_and_spread, np.transpose(errors))])
-        if fraction in PUBLISHED:
-            quoted = (str(PUBLISHED[fraction].get(name, "-")) for name in methods)
-            rows.append([f"{fraction:.0%} test, quoted (CTW 2020)", *quoted])
-    source = survey.provenance
-    about = f"Ours: on {source.name}, mean ± deviation over seeds. {source.credit}"
-    text = "\n".join([aligned(rows), "", about.strip(), *notes])
-    outputs.write_text(folder / "table.txt", f"{text}\n")
-    print(text)
+        rows, notes = [["mean error (m)", *map(label, methods)]], []
+        for fraction in fractions:
+            errors = []
+            for seed in seeds:
+                workdir = folder / f"test{100 * fraction:g}_seed{seed}"
+                results = csi_jax.compare(
+                    survey,
+                    methods,
+                    fraction,
+                    seed=seed,
+                    workdir=workdir,
+                    command=command,
+                    **keywords,
+                )
+                results.save(workdir)
+                errors.append([results.scores[name]["mean_error"] for name in methods])
+                notes.append(
+                    f"{fraction:.0%} test, seed {seed}: {findings_of(results).conditions()}"
+                )
+                if len(notes) == 1:
+                    save_figures(results, folder / "figures")
+            rows.append([f"{fraction:.0%} test, ours", *map(mean_and_spread, np.transpose(errors))])
+            if fraction in PUBLISHED:
+                quoted = (str(PUBLISHED[fraction].get(name, "-")) for name in methods)
+                rows.append([f"{fraction:.0%} test, quoted (CTW 2020)", *quoted])
+        source = survey.provenance
+        about = f"Ours: on {source.name}, mean ± deviation over seeds. {source.credit}"
+        text = "\n".join([aligned(rows), "", about.strip(), *notes])
+        outputs.write_text(folder / "table.txt", f"{text}\n")
+        print(text)
 
 
 def save_figures(results: csi_jax.Results, folder: Path) -> None:

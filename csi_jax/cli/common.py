@@ -139,12 +139,14 @@ def sparing(values: Flags, survey: "Survey | None") -> contextlib.AbstractContex
 @contextlib.contextmanager
 def working(values: Flags, survey: "Survey", **config: Any) -> Iterator[None]:
     """Hold --workdir from before the work to the report, unless it refuses such a run."""
-    from csi_jax.training.workdir import open_workdir, run_format_of
+    from csi_jax.runtime import hosts, outputs
+    from csi_jax.training.workdir import run_format_of
 
-    with sparing(values, survey):
-        run_format_of(values.workdir, **config)  # so that a refused folder gets no lock file
-        with open_workdir(values.workdir):
-            yield
+    folder = files.local_path(values.workdir)
+    with sparing(values, survey), contextlib.ExitStack() as stack:
+        run_format_of(folder, **config)  # first, so that a refused folder gets no lock file
+        hosts.on_first(lambda: stack.enter_context(outputs.claimed_workdir(folder)))
+        yield
 
 
 def train(values: Flags, survey: "Survey", recipe: Recipe, command: str) -> None:

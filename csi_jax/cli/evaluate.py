@@ -2,6 +2,8 @@
 
 import csi_jax
 from csi_jax.cli import common, distributed, options
+from csi_jax.errors import naming
+from csi_jax.runtime import files
 
 
 def define(values: options.Flags) -> None:
@@ -15,10 +17,16 @@ def define(values: options.Flags) -> None:
 
 def run(values: options.Flags, command: str) -> None:
     from csi_jax.positioner.positioner import locator_of
+    from csi_jax.runtime import hosts
+    from csi_jax.survey import fingerprint
 
     model = csi_jax.Positioner.load(values.model)
     survey = common.load(values, model).survey
     tracking = {"tracking": values.tracking, "speed": values.speed}
-    identity = locator_of(model).fitted.identity
-    with common.working(values, survey, command="evaluate", model=identity, **tracking):
+    config = {"command": "evaluate", "model": locator_of(model).fitted.identity, **tracking}
+    stored = files.local_path(values.workdir) / "config.json"
+    if hosts.number_from_first(stored.exists):  # only then is it worth a pass over the survey
+        with naming(survey.provenance.name):
+            config["data"] = fingerprint.of(survey)
+    with common.working(values, survey, **config):
         common.report(csi_jax.evaluate(model, survey, command=command, **tracking), values)

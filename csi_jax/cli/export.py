@@ -4,6 +4,7 @@ from absl import flags
 
 import csi_jax
 from csi_jax.cli import common, options
+from csi_jax.errors import FileError
 from csi_jax.runtime import files
 
 
@@ -18,12 +19,13 @@ def define(values: options.Flags) -> None:
 
 
 def run(values: options.Flags, command: str) -> None:
+    from csi_jax.positioner.positioner import locator_of
     from csi_jax.runtime import outputs
 
     out = files.local_path(values.out)
-    with outputs.claimed(out), common.sparing(values, None):  # before JAX's slow import
-        from csi_jax.positioner.positioner import locator_of
-
+    with outputs.claimed(out), common.sparing(values, None):
+        if out.exists() and not values.overwrite:
+            raise FileError(f"{out} exists: choose another --out, or give --overwrite")
         model = csi_jax.Positioner.load(values.model)
         model.export(out, format=values.format, target=values.target, overwrite=values.overwrite)
     crs, (antennas, subcarriers) = locator_of(model).fitted.crs, model.input_shape

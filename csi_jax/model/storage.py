@@ -19,12 +19,14 @@ def save(fitted: Fitted, folder: Path, overwrite: bool, made_from: str | None = 
     """Write a model whole, unless it is there already. The arguments are as in `require`."""
     if not overwrite and is_in(folder) and _same(fitted, folder):
         return
-    require(folder, overwrite, made_from)
     settings = schema.settings_of(fitted) | {"versions": files.versions()}
     settings |= {"made_from": made_from} if made_from else {}
-    with outputs.filling(folder.resolve()) as draft:
-        (draft / "model.json").write_text(json.dumps(settings, indent=2, allow_nan=False) + "\n")
-        np.savez(draft / "arrays.npz", **schema.arrays_of(fitted))
+    text = json.dumps(settings, indent=2, allow_nan=False) + "\n"
+    with outputs.claimed(folder.resolve()):
+        require(folder, overwrite, made_from)
+        with outputs.filling(folder.resolve()) as draft:
+            (draft / "model.json").write_text(text)
+            np.savez(draft / "arrays.npz", **schema.arrays_of(fitted))
 
 
 def require(folder: Path, overwrite: bool, made_from: str | None = None) -> None:

@@ -102,9 +102,7 @@ class Positioner:
         it. Without `keep_cmd` they are left out.
         """
         fitted = self._fitted if keep_cmd else self._fitted.without_cmd()
-        path = files.local_path(folder)
-        with outputs.claimed(path.resolve()):
-            storage.save(fitted, path, overwrite)
+        storage.save(fitted, files.local_path(folder), overwrite)
 
     @classmethod
     def load(cls, folder: files.PathLike, *, recipe: Recipe | None = None) -> "Positioner":

@@ -8,29 +8,33 @@ file is ours while it matches its record, so one that a user has put there or ch
 import contextlib
 import contextvars
 import errno
+import functools
 import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import filelock
 
 from csi_jax.errors import FileError
 from csi_jax.runtime import unrecorded
 
+_T = TypeVar("_T")
+_Inodes = set[tuple[int, int]]
+
 RUN = "a run's result"  # the kind of a work directory's files
 _RECORDS, _UNFINISHED = ".csi-jax", ".unfinished"
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
-_inputs: contextvars.ContextVar[tuple[Path, ...]] = contextvars.ContextVar("inputs", default=())
-_held: contextvars.ContextVar[tuple[Path, ...]] = contextvars.ContextVar("locks", default=())
+_inputs = contextvars.ContextVar[tuple[Callable[[], _Inodes], ...]]("inputs", default=())
+_reentrant = contextvars.ContextVar[tuple[Path, ...]]("locks", default=())
 
 
 def sparing(inputs: Iterable[Path]) -> contextlib.AbstractContextManager[None]:
     """Within it these files are not replaced, under any name, whoever wrote them."""
-    return _adding(_inputs, inputs)
+    return _adding(_inputs, functools.cache(lambda: _inodes(inputs)))  # a survey can have 10⁵
 
 
 def require(path: Path, kind: str = RUN, overwrite: bool | None = None) -> None:
@@ -43,9 +47,10 @@ def require(path: Path, kind: str = RUN, overwrite: bool | None = None) -> None:
         return
     if path.exists() and not path.is_file():
         raise FileError(f"{path} exists and is not a file: move it away, or write elsewhere")
-    if path.exists() and any(own.exists() and path.samefile(own) for own in _inputs.get()):
+    if any(_inodes([path]) & spared() for spared in _inputs.get()):
         raise FileError(f"{path} is an input, which a result would replace: write elsewhere")
-    if not overwrite and (found := _kind_of(path)) != kind:
+    is_empty = path.is_file() and path.stat().st_size == 0  # as `mktemp` leaves it
+    if not (overwrite or is_empty) and (found := _kind_of(path)) != kind:
         cause = f"holds {found}" if found else "exists, and is not as csi-jax wrote it"
         fix = "or write elsewhere" if overwrite is None else "write elsewhere, or overwrite"
         raise FileError(f"{path} {cause}: move it away, {fix}")
@@ -70,20 +75,32 @@ def require_folder(folder: Path) -> None:
 def claimed(path: Path) -> Iterator[None]:
     """Be the only writer of a file, or of a model's folder."""
     require_folder(path.parent)
-    lock = _hidden(path, "lock")
-    with _locked(path, lock, _hidden(path, "in-use"), "write elsewhere") as is_outermost:
+    lock = _hidden(path.parent.resolve() / path.name, "lock")
+    if lock in _reentrant.get():
+        yield
+        return
+    with _locked(path, lock, _hidden(path, "in-use"), "write elsewhere"), _adding(_reentrant, lock):
         try:
             yield
-        finally:
-            if is_outermost:  # while it is held: filelock gives up a lock on a removed file
-                with contextlib.suppress(OSError):
-                    lock.unlink()
+        finally:  # while it is held: filelock gives up a lock on a removed file
+            with contextlib.suppress(OSError):
+                lock.unlink()
 
 
-def claimed_workdir(folder: Path) -> contextlib.AbstractContextManager[object]:
-    """Be the only writer of a folder's files."""
+def locked_workdir(folder: Path) -> contextlib.AbstractContextManager[None]:
+    """Be the only run in a folder."""
     require_folder(folder)
-    return _locked(folder, folder / ".lock", folder / ".in-use", "choose a new --workdir")
+    if (lock := folder.resolve() / ".lock") in _reentrant.get():
+        return contextlib.nullcontext()
+    return _locked(folder, lock, folder / ".in-use", "choose a new --workdir")
+
+
+@contextlib.contextmanager
+def claimed_workdir(folder: Path, names: Iterable[str] = ()) -> Iterator[None]:
+    """Keep a folder for the runs within, and for results under these names."""
+    require_all(folder, names)
+    with locked_workdir(folder), _adding(_reentrant, folder.resolve() / ".lock"):
+        yield
 
 
 @contextlib.contextmanager
@@ -174,6 +191,10 @@ def _record_of(path: Path) -> Path:
     return path.parent / _RECORDS / _hidden(path, "sha256").name
 
 
+def _inodes(paths: Iterable[Path]) -> _Inodes:
+    return {(own.st_dev, own.st_ino) for own in (path.stat() for path in paths if path.exists())}
+
+
 def _digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
@@ -201,14 +222,8 @@ def _draft(path: Path) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def _locked(path: Path, lock: Path, marker: Path, remedy: str) -> Iterator[bool]:
-    """The system's lock goes with the process, however that ends. Without one, a file stands in.
-
-    It gives False where this thread holds the lock already.
-    """
-    if lock.resolve() in _held.get():
-        yield False
-        return
+def _locked(path: Path, lock: Path, marker: Path, remedy: str) -> Iterator[None]:
+    """The system's lock goes with the process, however that ends. Without one, a file stands in."""
     with contextlib.ExitStack() as stack:
         try:
             lock.parent.mkdir(parents=True, exist_ok=True)
@@ -223,15 +238,12 @@ def _locked(path: Path, lock: Path, marker: Path, remedy: str) -> Iterator[bool]
             raise FileError(f"{path} is in use by another run: wait for it, or {remedy}") from error
         except OSError as error:
             raise FileError(f"{path}: cannot be written: {error.strerror}") from error
-        with _adding(_held, [lock.resolve()]):
-            yield True
+        yield
 
 
 @contextlib.contextmanager
-def _adding(
-    known: contextvars.ContextVar[tuple[Path, ...]], paths: Iterable[Path]
-) -> Iterator[None]:
-    token = known.set((*known.get(), *paths))
+def _adding(known: contextvars.ContextVar[tuple[_T, ...]], value: _T) -> Iterator[None]:
+    token = known.set((*known.get(), value))
     try:
         yield
     finally:

@@ -83,6 +83,7 @@ def _with_text(table: "pd.DataFrame", change: Callable[[str], str]) -> "pd.DataF
     """With every cell of text changed."""
     table = table.copy(deep=False)
     for at, dtype in enumerate(table.dtypes):
-        if dtype == "str":
-            table.isetitem(at, table.iloc[:, at].map(change, na_action="ignore"))
+        if dtype.kind == "O":
+            cells = table.iloc[:, at].map(lambda own: change(own) if isinstance(own, str) else own)
+            table.isetitem(at, cells)
     return table

@@ -30,6 +30,7 @@ _OF_COMMAND = {
 }
 STAGES = ("", "-chart", "-time", "-charted", "-guessed")  # a run's trainings
 HISTORIES = tuple(f"{name}{stage}.csv" for name in ("history", "held_out") for stage in STAGES)
+_CHECKPOINT = re.compile(r"\d+(\.orbax-checkpoint-tmp.*)?")
 _IN_A_CHECKPOINT = re.compile(r"default|commit_success\.txt|[._].*")
 
 
@@ -60,7 +61,7 @@ def require_checkpoints(folder: Path) -> None:
     outputs.require_folder(folder)
     for step in (own for own in folder.glob("*") if own.is_dir()):
         others = [own for own in step.iterdir() if not _IN_A_CHECKPOINT.fullmatch(own.name)]
-        for stranger in others if step.name.isdecimal() else [step]:
+        for stranger in others if _CHECKPOINT.fullmatch(step.name) else [step]:
             raise FileError(
                 f"{stranger} is not csi-jax's, and would be removed with old checkpoints:"
                 " move it away"

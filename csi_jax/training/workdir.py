@@ -61,7 +61,7 @@ class Workdir:
                 "edition": self.format.edition,
                 **self._as_json(),
             }
-            for name in (*contents.HISTORIES, contents.SECONDS):  # which the old one vouches for
+            for name in (*contents.HISTORIES, contents.SECONDS):  # known by the old config.json
                 outputs.adopt(self.path / name)
             outputs.write_json(self.path / "config.json", record | {"versions": files.versions()})
 
@@ -135,7 +135,7 @@ def open_workdir(folder: files.PathLike, **config: Any) -> Iterator[Workdir]:
     """Make and lock the folder."""
     path = files.local_path(folder)
     with contextlib.ExitStack() as stack:
-        hosts.on_first(lambda: stack.enter_context(outputs.claimed_workdir(path)))
+        hosts.on_first(lambda: stack.enter_context(outputs.locked_workdir(path)))
         workdir = Workdir(path)
         workdir.require(**config)
         yield workdir

@@ -44,12 +44,12 @@ def run(values: flags.FlagValues) -> None:
         only=tuple(values.only),
     )
     folder = runs.workdir / runs.table
-    outputs.require_all(folder, ["table.md", "table.tex", "table.csv"])
-    rows = TABLES[runs.table](runs)
-    outputs.write_text(folder / "table.md", f"{text.markdown(rows)}\n")
-    outputs.write_text(folder / "table.tex", f"{text.latex(rows)}\n")
-    tables.write(folder / "table.csv", [tables.frame(rows[1:], rows[0])])
-    print(text.markdown(rows))
+    with outputs.claimed_workdir(folder, ["table.md", "table.tex", "table.csv"]):
+        rows = TABLES[runs.table](runs)
+        outputs.write_text(folder / "table.md", f"{text.markdown(rows)}\n")
+        outputs.write_text(folder / "table.tex", f"{text.latex(rows)}\n")
+        tables.write(folder / "table.csv", [tables.frame(rows[1:], rows[0])])
+        print(text.markdown(rows))
 
 
 if __name__ == "__main__":

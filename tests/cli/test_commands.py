@@ -84,7 +84,8 @@ def test_predictions_appear_whole_or_not_at_all(cli, model, data, tmp_path, monk
     monkeypatch.setattr(lazy, "_CHUNK_SAMPLES", 16)
     monkeypatch.setattr(locator.Locator, "run", fails_later)
     assert "No space left" in cli(*command).err
-    assert [file.read_text() for file in (tmp_path / "out").iterdir()] == [before]
+    assert {file.name for file in (tmp_path / "out").iterdir()} == {"p.csv", ".csi-jax"}
+    assert (tmp_path / "out" / "p.csv").read_text() == before
 
 
 def test_predict_leaves_cmds_covariances_unread_and_a_model_can_do_without(
@@ -171,9 +172,9 @@ def test_inspect_draws_and_names_the_unused_bins(cli, tmp_path, labelled):
     room = surveys.room(30)
     room.csi[..., [0, 1, 32]], room.csi[:, 4] = 0, 0
     np.savez(
-        tmp_path / "$a$.npz", csi=room.csi, **({"position": room.position} if labelled else {})
+        tmp_path / "$a_$.npz", csi=room.csi, **({"position": room.position} if labelled else {})
     )
-    done = cli("inspect", f"--data={tmp_path}/$a$.npz", f"--plot={tmp_path}/a.png")
+    done = cli("inspect", f"--data={tmp_path}/$a_$.npz", f"--plot={tmp_path}/a.png")
     assert "unused bins:        subcarriers 0, 1, 32" in done.out
     assert (tmp_path / "a.png").read_bytes()[:4] == b"\x89PNG"
     assert "must end in" in cli("inspect", "--data=a.npz", f"--plot={tmp_path}/a.npz").err
@@ -203,7 +204,7 @@ def test_inspect_gives_a_surveys_facts(cli, tmp_path):
         ("train --data=survey.npz --workdir=w --test_fraction=10", "below 1"),
         ("train --data=survey.npz other.npz --workdir=w", "in quotes"),
         ("train --data=missing.npz --workdir=w", "missing.npz: no such file"),
-        ("train --data=survey.npz --workdir=survey.npz", "cannot be a work directory"),
+        ("train --data=survey.npz --workdir=survey.npz", "is not a folder"),
         ("train --data=survey.npz --workdir=.", "already has model"),
         ("train --data=survey.npz --workdir=gs://b/w", "mount the bucket"),
         ("train --data=survey.npz --workdir=w --num_processes=2", "--coordinator_address"),
@@ -211,7 +212,7 @@ def test_inspect_gives_a_surveys_facts(cli, tmp_path):
         ("train --data=seven.npz --workdir=w", "seven.npz: it has no positions"),
         ("compare --data=survey.npz --workdir=w --methods=knn", "no method 'knn'"),
         ("predict --model=model --data=seven.npz --out=o.csv", "(7, 16), but the model was"),
-        ("predict --model=model --data=survey.npz --out=survey.npz", "holds no predictions"),
+        ("predict --model=model --data=survey.npz --out=survey.npz", "is an input"),
         ("predict --model=nowhere --data=survey.npz --out=o.csv", "nowhere does not exist"),
         ("export --model=model --out=survey.npz", "exists"),
     ],

@@ -50,7 +50,7 @@ def test_a_bucket_trains_resumes_and_saves(bucket, parts, trained, tmp_path, mon
     assert "Resuming from step 2 " in caplog.text
     found = csi_jax.Positioner.load(tmp_path).embed(parts[1])
     np.testing.assert_array_equal(found, trained("paper").embed(parts[1]))
-    assert [path.name for path in tmp_path.glob(".*")] == [".lock"]
+    assert {path.name for path in tmp_path.glob(".*")} == {".lock", ".csi-jax"}
 
 
 def test_a_model_on_a_bucket_is_replaced_whole_or_not_at_all(

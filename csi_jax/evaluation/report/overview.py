@@ -1,5 +1,6 @@
 """A survey at a glance, so that a wrong reading of its files can be seen."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from csi_jax.survey.survey import Survey
 
 _LINES = 6
 _RANGE_DB = 60
+_TITLE_LETTERS = 9  # to an inch
 
 
 def draw(survey: Survey, floor_plan: FloorPlan | None = None) -> Figure:
@@ -34,7 +36,9 @@ def draw(survey: Survey, floor_plan: FloorPlan | None = None) -> Figure:
         _by_antenna(plots[-1], ascending)
     _map(area, survey, floor_plan)
     shape = "{} samples, {} antennas, {} subcarriers".format(*survey.csi.shape)
-    figure.suptitle(f"{survey.provenance.name}: {shape}", parse_math=False, wrap=True)
+    # Matplotlib's own `wrap` takes text between dollar signs for a formula, whatever it is told.
+    width = int(_TITLE_LETTERS * figure.get_figwidth())
+    figure.suptitle(textwrap.fill(f"{survey.provenance.name}: {shape}", width), parse_math=False)
     for axes in plots:
         axes.grid(alpha=0.3)
         axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))

@@ -15,7 +15,7 @@ import filelock
 import h5py
 import numpy as np
 
-from csi_jax.runtime import progress
+from csi_jax.runtime import outputs, progress
 from csi_jax.runtime.files import cache_home
 
 NAME = "munich"
@@ -45,8 +45,10 @@ def cached() -> Path:
     with filelock.FileLock(home / f"{NAME}.lock"):
         if not stamp.is_file() or stamp.read_text() != state():
             _log.info("Making the simulated Munich survey (2 GB) in %s.", folder)
-            shutil.rmtree(folder, ignore_errors=True)
-            write(folder)
+            for unfinished in home.glob(f".{NAME}.*.partial"):
+                shutil.rmtree(unfinished, ignore_errors=True)
+            with outputs.filling(folder) as draft:
+                write(draft)
             stamp.write_text(state())  # last, so that it vouches for a whole survey
     return folder
 
