@@ -59,7 +59,8 @@ def write(
 
 def _write_csv(stream: TextIO, parts: Iterable["pd.DataFrame"]) -> None:
     for number, part in enumerate(parts):
-        quoted = _with_text(part, lambda text: _FORMULA.sub("'", text))
+        # Before Python 3.13 a carriage return gets no quotes, and would begin a row.
+        quoted = _with_text(part, lambda text: re.sub(r"\r\n?", "\n", _FORMULA.sub("'", text)))
         quoted.to_csv(stream, header=number == 0, index=False, lineterminator="\n")
 
 

@@ -39,13 +39,13 @@ def names(config: dict[str, Any]) -> tuple[str, ...]:
     command = config.get("command", "")
     is_untested = command == "train" and config.get("test_fraction") == 0
     own = () if is_untested else _OF_COMMAND.get(command, ())
-    return (*own, *(HISTORIES if "recipe" in config else ()))
+    return (*own, *(HISTORIES if _trains(config) else ()))
 
 
 def require(folder: Path, config: dict[str, Any]) -> None:
     """Refuse if such a run would replace or remove what is not its own."""
     outputs.require_all(folder, names(config))
-    if "recipe" in config:
+    if _trains(config):
         storage.require_folder(folder / "model")
         for stage in STAGES:
             require_checkpoints(folder / f"checkpoints{stage}")
@@ -66,3 +66,7 @@ def require_checkpoints(folder: Path) -> None:
                 f"{stranger} is not csi-jax's, and would be removed with old checkpoints:"
                 " move it away"
             )
+
+
+def _trains(config: dict[str, Any]) -> bool:
+    return "recipe" in config or config.get("command") in ("train", "chart")
