@@ -34,7 +34,8 @@ _reentrant = contextvars.ContextVar[tuple[Path, ...]]("locks", default=())
 
 def sparing(inputs: Iterable[Path]) -> contextlib.AbstractContextManager[None]:
     """Within it these files are not replaced, under any name, whoever wrote them."""
-    return _adding(_inputs, functools.cache(lambda: _inodes(inputs)))  # a survey can have 10⁵
+    once: Callable[[], _Inodes] = functools.cache(lambda: _inodes(inputs))  # there can be 10⁵
+    return _adding(_inputs, once)
 
 
 def require(path: Path, kind: str = RUN, overwrite: bool | None = None) -> None:

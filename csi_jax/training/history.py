@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import functools
 import importlib.util
 import math
 import time
@@ -35,8 +36,9 @@ def require_tensorboard(saving: Saving) -> None:
         raise InputError("TensorBoard's event files need a workdir")
     if importlib.util.find_spec("tensorboardX") is None:
         raise InputError("TensorBoard's event files need a package: pip install tensorboardX")
-    folders = [saving.workdir.path / f"tensorboard{stage}" for stage in contents.STAGES]
-    hosts.on_first(lambda: [outputs.require_folder(folder) for folder in folders])
+    for stage in contents.STAGES:
+        folder = saving.workdir.path / f"tensorboard{stage}"
+        hosts.on_first(functools.partial(outputs.require_folder, folder))
 
 
 def write_losses(file: Path, losses: np.ndarray) -> None:
