@@ -15,12 +15,8 @@ import filelock
 import h5py
 import numpy as np
 
-from csi_jax.runtime import progress
-from csi_jax.runtime.files import (
-    atomic_write,
-    cache_home,
-    write_text,
-)
+from csi_jax.runtime import outputs, progress
+from csi_jax.runtime.files import cache_home
 
 NAME = "munich"
 CREDIT = "Simulated data. Scene © OpenStreetMap contributors, ODbL."
@@ -51,9 +47,9 @@ def cached() -> Path:
             _log.info("Making the simulated Munich survey (2 GB) in %s.", folder)
             for unfinished in home.glob(f".{NAME}.*.partial"):
                 shutil.rmtree(unfinished, ignore_errors=True)
-            with atomic_write(folder) as draft:
+            with outputs.filling(folder) as draft:
                 write(draft)
-            write_text(stamp, state())
+            stamp.write_text(state())  # last, so that it vouches for a whole survey
     return folder
 
 
