@@ -131,10 +131,10 @@ def labels(
     found = {}
     for name in roles:
         for key in _having(contents, name, near)[:1]:
-            own = _vector(contents, key, [1, count], "biufSU", f"{count} labels")
-            if own is None and name == "group" and contents[key].size > 1:
-                raise InputError(f"there are {count} samples but {contents[key].size} groups")
-            if own is not None:
+            own = _vector(contents, key, [1, count], "biufSUO", f"{count} labels")
+            if own is None and name == "group":
+                raise InputError(f"{key} is {contents[key]}, not the groups of {count} samples")
+            if own is not None and (own.dtype.kind != "U" or own.any()):
                 found[name] = own.repeat(count // len(own))
     return found
 
@@ -208,7 +208,8 @@ def _vector(
 ) -> np.ndarray | None:
     """An array that does not fit is of something else, such as the packets of another sensor."""
     array = contents[name]
-    if array.size in counts and array.size == max(array.shape or [1]) and array.dtype.kind in kinds:
-        return array.read().ravel()
+    is_vector = array.size in counts and array.size in array.shape and not array.refusal
+    if is_vector and array.dtype.kind in kinds:
+        return array.read().ravel().astype(str if array.dtype.kind in "OU" else array.dtype)
     _log.warning("%s is %s, not %s, and is ignored.", name, array, what)
     return None

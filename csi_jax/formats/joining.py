@@ -90,7 +90,7 @@ def labels(parts: dict[Path, Part]) -> dict[str, np.ndarray]:
         sender = np.full(len(part.csi), part.senders[0]) if len(part.senders) == 1 else None
         own = {"group": part.group, "track": part.track, "device": sender}
         own |= {"device": part.track} if part.senders == (EACH,) else {}
-        each.append({k: keys.as_text(v) for k, v in (own | part.keys).items() if v is not None})
+        each.append({k: keys.as_text(v) for k, v in {**own, **part.keys}.items() if v is not None})
     blanks = [np.full(len(part.csi), "") for part in parts.values()]
     return {
         name: np.concatenate([own.get(name, b) for own, b in zip(each, blanks, strict=True)])

@@ -145,7 +145,7 @@ def _single(key: str, array: Stored, words: set[str], notes: list[str], hints: H
         raise InputError(f"{key} is {array}, with no axis of two parts: try --values=iq")
     if kind is None and named in PHASES:
         raise InputError(f"{key} is a phase alone: give --csi_key=AMPLITUDE,{key}, or --values=raw")
-    heard, marks = excerpt[~np.isin(excerpt, _NOT_HEARD) & (excerpt != 0)], ()
+    heard, marks = excerpt[~np.isin(excerpt, _NOT_HEARD) & (excerpt != 0)], tuple[int, ...]()
     if hints.usual.edition == Edition.CURRENT and (heard < 0).any():
         marks = (*_NOT_HEARD, *[0] * bool(np.nanmax(heard) < _LOUDEST_DBM))
     is_signed = bool((excerpt < 0).any())

@@ -46,7 +46,7 @@ def numbers(block: "pd.DataFrame", mark: str | None) -> np.ndarray:
     is_text = ~np.isin(kinds, list("biufc"))
     dtype = complex if "c" in kinds else float
     if not is_text.any():
-        return block.to_numpy(dtype, na_value=np.nan)
+        return np.ascontiguousarray(block.to_numpy(dtype, na_value=np.nan))
     parsed = _parsed(block.loc[:, is_text].astype("str"), mark)
     found = np.empty(block.shape, np.result_type(parsed, dtype))
     found[:, is_text] = parsed.reshape(len(block), -1)
@@ -81,7 +81,7 @@ _EITHER = "has a decimal comma or one between thousands: write the numbers as 1.
 
 def are_lists(column: "pd.Series") -> bool:
     """Whether the cells hold lists or arrays, or the text that Python prints for them."""
-    first = next(iter(column.dropna()), None)
+    first = next(iter(column.dropna()), "")
     return np.ndim(first) > 0 or bool(re.match(r"\[|array\(|\(.*,", str(first)))
 
 

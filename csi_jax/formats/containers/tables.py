@@ -11,7 +11,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 KINDS = ("CSV", "xlsx", "Parquet", "DataFrame")
 _DELIMITERS = ("\t", ";", "|", " ", ",")  # in this order, as a comma may be a decimal mark
-_TOP_ROWS, _TOP_CHARACTERS = 100, 1 << 16  # that show the header and the delimiter
+_TOP_ROWS, _TOP_BYTES = 100, 1 << 16  # that show the header and the delimiter
 _EMPTY_CELLS = 1 << 21  # that a table may have beyond one for each of its bytes
 _UNIT = re.compile(r"(?i)[(\[]?([cmk]?m|ft|met(er|re)s?|deg(rees)?|°|rad|dbm?|[mµun]?s|-|)[)\]]?")
 _TOTAL = re.compile(
@@ -89,13 +89,12 @@ def read(path: Path, kind: str | None, is_header: IsHeader, sheet: str | None = 
     return _workbook(path, is_header, sheet) if kind == "xlsx" else _csv(path, is_header)
 
 
-def top_rows(content: str, is_header: IsHeader) -> tuple[dict[int, list[str]], str]:
+def _top_rows(source: BinaryIO, is_header: IsHeader) -> tuple[dict[int, list[str]], str]:
     """The first rows of CSV by their last lines, and the delimiter that gives them most sense."""
-    end = content.find("\n", _TOP_CHARACTERS)
-    top = content if end < 0 else content[: content.find("\n", end + 1) + 1 or None]
+    top = [*source.readlines(_TOP_BYTES), source.readline()][:_TOP_ROWS]
+    lines = [line.decode() for line in top]
     options = {}
     for mark in _DELIMITERS:
-        lines = re.split(r"\r\n?|\n", top, maxsplit=_TOP_ROWS)[:_TOP_ROWS]
         limits.require(max(line.count(mark) for line in lines), limits.COLUMNS, "columns")
         stripped = map(str.strip, lines) if mark == " " else lines
         reader, rows = csv.reader(stripped, delimiter=mark, skipinitialspace=True), {}
@@ -111,44 +110,44 @@ def top_rows(content: str, is_header: IsHeader) -> tuple[dict[int, list[str]], s
 def _csv(path: Path, is_header: IsHeader) -> Table:
     import pandas as pd
 
-    content = text.decode(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
-    content = content.rstrip("\x1a\n")
-    rows, delimiter = top_rows(content, is_header)
+    content = text.decode(path.read_bytes()).encode().rstrip(b"\x1a\r\n")
+    content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    rows, delimiter = _top_rows(source := io.BytesIO(content), is_header)
     header, above = _header(rows, is_header)
     below = [row for line, row in rows.items() if line > above]
     mark = cells.decimal_mark(itertools.islice(itertools.chain(*below), 10_000))
     if mark is None and delimiter == ";" and any("," in cell for row in below for cell in row):
         mark = ","
     width = max(map(len, [header, *below]))
-    _require_filled(width * content.count("\n"), len(content))
+    _require_filled(width * content.count(b"\n"), len(content))
     is_numbered = [bool(re.search(r"\d", name)) for name in header]
-    last = content[content.rfind("\n") + 1 :].strip(" ")
+    source.seek(0)
+    source.seek(sum(map(len, itertools.islice(source, above))))
     try:
-        frame = pd.read_csv(
-            io.BytesIO(content.split("\n", above)[-1].encode() * (content.count("\n") >= above)),
-            sep=r"\s+" if delimiter == " " else delimiter,
-            names=range(width),
-            dtype={at: "str" for at in range(width) if not any(is_numbered[at : at + 1])},
-            decimal="," if mark == "," != delimiter else ".",
-            keep_default_na=False,
-            na_values=[""],
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            low_memory=False,
-        )
+        with warnings.catch_warnings(action="ignore"):  # of columns with both text and numbers
+            frame = pd.read_csv(
+                source,
+                sep=r"\s+" if delimiter == " " else delimiter,
+                names=range(width),
+                dtype={at: "str" for at in range(width) if not any(is_numbered[at : at + 1])},
+                decimal="," if mark == "," != delimiter else ".",
+                keep_default_na=False,
+                na_values=[""],
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                low_memory=mark != ",",  # or such a column would have both decimal marks
+            )
     except pd.errors.ParserError as error:
         if long := re.search(r"line (\d+), saw (\d+)", str(error)):
             raise _too_long(int(long[1]) + above, int(long[2]), width) from error
         raise InputError(f"is not CSV ({str(error).strip()})") from error
     table = _trimmed(header, frame.set_axis(frame.index + above + 1), mark)
-    if len(table.frame) > 1 and table.frame.index[-1] == above + len(frame) and '"' not in last:
+    last, line = content[content.rfind(b"\n") + 1 :].decode(), above + len(frame)
+    if len(table.frame) > 1 and table.frame.index[-1] == line and '"' not in last:
         count = len(last.split(None if delimiter == " " else delimiter))
         lost = table.frame.iloc[-2, count:].dropna().astype(str)
         if any(is_numbered[count:]) or any(map(cells.NUMBER.fullmatch, lost)):
-            raise InputError(
-                f"line {above + len(frame)} has too few cells, {count} of {width}: it is cut"
-                " short, so fix or remove it"
-            )
+            raise InputError(f"line {line} has too few cells: it is cut short, so fix or remove it")
     return table
 
 

@@ -171,8 +171,9 @@ def of_stations(parts: Sequence[Part | None], antennas: dict[str, int], found: M
         number=None,
         track=column([part.track if part else None for part in parts], None),
         keys={
-            name: column([part.keys.get(name) if part else None for part in parts], None)
+            name: own
             for name in present[0].keys
+            if (own := column([p.keys.get(name) if p else None for p in parts], None)) is not None
         },
         station=np.array(receivers),
         receivers=receivers,
