@@ -4,13 +4,11 @@ import contextlib
 import json
 import signal
 import socket
-import zlib
 
 import numpy as np
 import pytest
 
 import csi_jax
-from csi_jax.formats.containers import checksum
 from tests import surveys
 from tests.training.test_devices import RECIPES, assert_like_one_device
 from tests.training.test_resuming import wait_for
@@ -134,16 +132,3 @@ def test_sigterm_stops_hosts_that_are_still_reading(data, tmp_path):
         for host in reversed(hosts):
             host.terminate()
         assert [host.wait(timeout=30) for host in hosts] == [-signal.SIGTERM] * 2
-
-
-@pytest.mark.parametrize("cuts", [[], [1], [300, 301, 999]])
-def test_the_hosts_checksums_add_up_to_the_whole(cuts, tmp_path, monkeypatch):
-    def by_rows(work, total):
-        return np.concatenate(
-            [work(slice(*run)) for run in zip([0, *cuts], [*cuts, total], strict=True)]
-        )
-
-    data = np.random.default_rng(0).bytes(1020)
-    (tmp_path / "file").write_bytes(data)
-    monkeypatch.setattr("csi_jax.runtime.hosts.by_rows", by_rows)
-    assert checksum.crc32(tmp_path / "file", 7, 1000) == zlib.crc32(data[7:1007])

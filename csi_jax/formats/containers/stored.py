@@ -99,8 +99,11 @@ def windows(rows: np.ndarray, span: int, gap: int) -> Iterator[np.ndarray]:
 
 def as_complex(values: np.ndarray) -> np.ndarray:
     """Records with a real and an imaginary field as complex numbers; anything else as it is."""
-    fields = complex_fields(values.dtype)
-    return values if fields is None else from_parts(values[fields[0]], values[fields[1]])
+    names = {name.lower(): name for name in values.dtype.names or ()}
+    for real, imag in (("real", "imag"), ("re", "im"), ("r", "i")):
+        if names.keys() == {real, imag}:
+            return from_parts(values[names[real]], values[names[imag]])
+    return values
 
 
 def from_parts(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
@@ -119,15 +122,6 @@ def of_parts(real: Stored, imag: Stored) -> Stored:
     return Stored(real.shape, np.dtype(np.complex64), take)
 
 
-def complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
-    """The names of a record type's real and imaginary fields, if that is all it has."""
-    names = {name.lower(): name for name in dtype.names or ()}
-    for real, imag in (("real", "imag"), ("re", "im"), ("r", "i")):
-        if names.keys() == {real, imag}:
-            return names[real], names[imag]
-    return None
-
-
 def plain_dtype(dtype: np.dtype) -> np.dtype:
     """The type that `as_complex` gives."""
-    return dtype if complex_fields(dtype) is None else np.dtype(np.complex64)
+    return as_complex(np.empty(0, dtype)).dtype
