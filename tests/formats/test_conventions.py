@@ -80,6 +80,48 @@ def test_a_compressed_tfrecord_is_called_so(compress, tmp_path):
         load_survey(file)
 
 
+def test_leuvens_nomadic_set_has_a_position_for_each_user(tmp_path):
+    writers.leuven(tmp_path, CSI[:0], POSITION[:4])
+    for number, csi in zip([0, 1, 3000, 10239, 51000, 52007], CSI, strict=True):
+        np.save(tmp_path / f"samples/channel_measurement_{number:06}.npy", csi)
+    survey = load_survey(tmp_path)
+    np.testing.assert_array_equal(survey.csi, CSI)
+    np.testing.assert_allclose(survey.position, POSITION[[0, 0, 3, 0, 1, 2]])
+    assert survey.group.tolist() == [0, 0, 0, 1, 5, 5]
+    np.save(tmp_path / "samples/channel_measurement_014000.npy", CSI[0])
+    with pytest.raises(InputError, match="4 rows, too few for channel_measurement_014000"):
+        load_survey(tmp_path)
+
+
+def test_leuvens_short_list_of_positions_is_not_taken_for_users(tmp_path):
+    with pytest.raises(InputError, match="4 rows, too few"):
+        load_survey(writers.leuven(tmp_path, CSI, POSITION[:4]))
+
+
+@pytest.mark.parametrize("batch", [1, 2, 6])
+def test_each_of_sionnas_batch_items_is_a_sample(batch):
+    cfr = CSI[:batch].reshape(batch, 1, 4, 1, 1, 1, 7)
+    for given in (cfr, (cfr.real, cfr.imag)):
+        survey = csi_jax.from_sionna(given, POSITION[:batch])
+        np.testing.assert_array_equal(survey.csi, CSI[:batch])
+
+
+def test_sionnas_batch_with_several_users_and_base_stations():
+    uplink = CSI.reshape(2, 3, 2, 2, 1, 1, 7).transpose(0, 2, 3, 1, 4, 5, 6)
+    survey = csi_jax.from_sionna(uplink, POSITION.reshape(2, 3, -1), users="tx")
+    np.testing.assert_array_equal(survey.csi, CSI)
+    np.testing.assert_array_equal(survey.position, POSITION)
+    assert survey.station.tolist() == [0, 0, 1, 1]
+
+
+def test_deepmimo_lists_the_positions_for_each_base_station():
+    channels = [CSI[:, None, :1], CSI[:, None, 1:]]
+    for position in ([POSITION, POSITION], POSITION.tolist()):
+        np.testing.assert_array_equal(csi_jax.from_deepmimo(channels, position).position, POSITION)
+    with pytest.raises(InputError, match="differ in their users"):
+        csi_jax.from_deepmimo(channels, [POSITION, POSITION + 1])
+
+
 def test_deepmimos_time_axis_and_time_domain():
     timed = np.stack([CSI, -CSI], axis=-1)[:, None]
     np.testing.assert_array_equal(csi_jax.from_deepmimo(timed).csi, CSI)

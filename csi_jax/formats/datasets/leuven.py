@@ -1,4 +1,4 @@
-"""KU Leuven's ultra-dense data set: a folder with one `.npy` file per sample."""
+"""KU Leuven's ultra-dense and nomadic data sets: a folder with one `.npy` file per sample."""
 
 import logging
 import re
@@ -38,7 +38,10 @@ def samples_in(folder: Path) -> list[Path]:
 
 
 def read(files: list[Path], hints: Hints) -> Part:
-    """The samples in order of their numbers, which are their rows in the positions file."""
+    """The samples in order of their numbers, which are their rows in the positions file.
+
+    The nomadic set has a row for each user, and numbers scenario × 10000 + user × 1000 + sample.
+    """
     number = {file: int(file.stem.rpartition("_")[2]) for file in files}
     folder = files[0].absolute().parent
     bad = set() if hints.verbatim else _bad_channels(folder)
@@ -52,18 +55,22 @@ def read(files: list[Path], hints: Hints) -> Part:
         (len(files), *shape), lambda rows: np.stack([_sample(files[row], shape) for row in rows])
     )
     beside = (at / name for at in (folder, folder.parent) for name in _POSITION_FILES)
-    file, positions = next(filter(Path.is_file, beside), None), None
+    file, positions, group = next(filter(Path.is_file, beside), None), None, None
     if file is not None and hints.labelled:
         millimetres = position_files.read(file, None, None).values
-        if number[files[-1]] >= len(millimetres):
-            raise InputError(f"{file} has {len(millimetres)} rows, too few for {files[-1].name}")
-        rows = [number[sample] for sample in files]
+        rows = np.array([number[sample] for sample in files])
+        if len(millimetres) <= 10 and rows[-1] >= 1000 and (rows % 1000 < 999).all():
+            group, rows = np.divmod(rows // 1000, 10)
+        if rows.max() >= len(millimetres):
+            name = files[rows.argmax()].name
+            raise InputError(f"{file} has {len(millimetres)} rows, too few for {name}")
         positions = Positions(millimetres[rows] / 1000, f"{file.name}, from millimetres")
     return Part(
         format="KU Leuven",
         csi=csi,
         layout=f"one file per sample: {shape} as antenna,subcarrier",
         positions=positions,
+        group=group,
         no_positions=f"it has no positions: put {' or '.join(_POSITION_FILES)} in the folder",
     )
 
