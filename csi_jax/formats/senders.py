@@ -1,8 +1,10 @@
 """Whose packets make the survey, where files hold those of several senders."""
 
+import itertools
 import logging
 import re
 from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,24 +33,24 @@ class Choice(NamedTuple):
         """As `Reading.senders`."""
         return (EACH,) if self.are_devices else tuple(filter(None, self.names))
 
-    def number(self, sender: np.ndarray) -> np.ndarray:
+    def number(self, sender: Iterable[str]) -> np.ndarray:
         """Each address's place among the names; −1 if it is not chosen."""
         known = {own: at for at, name in enumerate(self.names) for own in name.split("+")}
-        distinct, inverse = np.unique(sender, return_inverse=True)
-        return np.array([known.get(own, known.get(ANY, -1)) for own in distinct], int)[inverse]
+        sender = sender.tolist() if isinstance(sender, np.ndarray) else sender
+        return np.fromiter(map(known.get, sender, itertools.repeat(known.get(ANY, -1))), int)
 
 
-def choose(sender: np.ndarray, hints: Hints) -> Choice:
+def choose(counts: Counter[str], hints: Hints) -> Choice:
     """Those that are asked for; or a model's own, if they are here; or else the most frequent.
 
     For a model of one sender, several are devices.
     """
-    counts, usual = _counts(sender), hints.usual.senders
+    counts, usual = Counter(dict(sorted(counts.items()))), hints.usual.senders
     asked, has_stations = (hints.sender or "").strip().lower(), len(usual) > 1
     if not asked and usual in ((EACH,), (ANY,)):
         asked = usual[0]
     if not asked or (asked == "all" and has_stations):
-        if usual and (Choice(usual).number(sender) >= 0).any():
+        if usual and (Choice(usual).number(counts) >= 0).any():
             return Choice(usual)
         if has_stations:
             raise InputError(
@@ -89,9 +91,9 @@ def named(text: str) -> tuple[str, ...]:
     return tuple("+".join(own) for own in names)
 
 
-def count_others(sender: np.ndarray, choice: Choice) -> None:
+def count_others(counts: Counter[str], choice: Choice) -> None:
     """Say which packets are left out."""
-    if others := _counts(sender[choice.number(sender) < 0]):
+    if others := Counter(dict(itertools.compress(counts.items(), choice.number(counts) < 0))):
         _log.warning(
             "Taking the packets of %s, and leaving out %d from %s. --sender chooses others: A,B as"
             " stations, A+B as one device, or each as a device of its own.",
@@ -99,11 +101,6 @@ def count_others(sender: np.ndarray, choice: Choice) -> None:
             others.total(),
             _described(others),
         )
-
-
-def _counts(sender: np.ndarray) -> Counter[str]:
-    names, counts = np.unique(sender, return_counts=True)
-    return Counter(dict(zip(names.tolist(), counts.tolist(), strict=True)))
 
 
 def _described(counts: Counter[str]) -> str:

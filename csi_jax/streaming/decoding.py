@@ -89,7 +89,7 @@ class PacketDecoder:
             capture = Capture(broken=1)  # damage that looks like an unknown version
         self._has_packets |= bool(capture.kinds)
         self._report(capture)
-        kinds = [own for own in map(self._suited, capture.kinds) if own is not None]
+        kinds = [own for own in map(self._suited, capture.kinds) if len(own.csi)]
         nothing = (
             np.zeros((0, *self._wanted.shape), np.complex64),
             packets.Stamps(*np.zeros((4, 0))),
@@ -98,11 +98,11 @@ class PacketDecoder:
         time, choice = stamps.time, self._wanted.senders
         if isinstance(self._parser, NpyRecords):
             time = np.where(np.isnan(time), pieces[-1].unix_time, time)
-        elif self._wanted.shift:
+        if capture.is_ascending and self._wanted.shift:
             csi = np.roll(csi, self._wanted.shift, axis=-1)
         number = choice.number(stamps.sender)
         if choice.stations > 1:
-            csi, time = self._rounds.add(csi, time, number, is_last)
+            csi, time, _ = self._rounds.add(csi, time, number, is_last)
             return Rows(csi, time, [""] * len(csi), np.full(len(csi), np.nan))
         names = [name if name != ANY else "" for name in choice.names]
         pairs = zip(number.tolist(), stamps.sender.tolist(), strict=True)
@@ -144,14 +144,16 @@ class PacketDecoder:
             self._say("garbled", "has cut or garbled packets, which are left out and counted")
         for layout in list(capture.unknown)[:1]:
             self._say("unknown", f"has packets of an unknown layout ({layout}), which are left out")
+        for text in capture.warnings:
+            self._say("order", text)
         for found in capture.breaks:
             text = f"its clock has gone back from {found.before:.3f} to {found.after:.3f} s"
             self._say(
                 "clock", f"{text}, as after a restart; later times have a day added", again=True
             )
 
-    def _suited(self, found: Packets) -> Packets | None:
-        wanted, count = self._wanted, len(found.csi)
+    def _suited(self, found: Packets) -> Packets:
+        wanted, (shape, channel, _) = self._wanted, found.kind
         number = wanted.senders.number(found.stamps.sender)
         is_taken = (number >= 0) | wanted.takes_others
         if not is_taken.all():
@@ -159,26 +161,23 @@ class PacketDecoder:
             self._say(
                 "sender", f"has packets of other senders, such as {other!r}, which are left out"
             )
-        if found.shape != wanted.shape and is_taken.any():
-            shapes = ("{}x{}".format(*shape) for shape in (found.shape, wanted.shape))
+        if shape != wanted.shape and is_taken.any():
+            shapes = ("{}x{}".format(*own) for own in (shape, wanted.shape))
             self._say(
                 "shape", "has packets of {}, which are left out: the model takes {}".format(*shapes)
             )
             is_taken[:] = False
         for station, channels in enumerate(wanted.channels):
             is_own = is_taken & (number.clip(0) % len(wanted.channels) == station)
-            if found.channel and channels and found.channel not in channels and is_own.any():
+            if channel and channels and channel not in channels and is_own.any():
                 self._say(
                     "channel",
-                    f"has packets on Wi-Fi channel {found.channel}, which are left out: the model's"
+                    f"has packets on Wi-Fi channel {channel}, which are left out: the model's"
                     f" is {channels[0]}, unless --wifi_channel gives another",
                 )
                 is_taken &= ~is_own
-        self.unsuited += count - int(is_taken.sum())
-        if is_taken.all():
-            return found
-        taken = found._replace(csi=found.csi[is_taken], stamps=found.stamps.take(is_taken))
-        return taken if is_taken.any() else None
+        self.unsuited += int((~is_taken).sum())
+        return found.where(is_taken)
 
     def _say(self, topic: str, text: str, again: bool = False) -> None:
         self._notices.once(self._name, topic, text, again)

@@ -96,6 +96,13 @@ def esp32_newer(values, micros=0, sender=A, channel=11, number=0):
     return f'CSI_DATA,{cells},"{listed}'
 
 
+def esp_radar(values, secondary=0, length=14, is_wide=0):
+    """A line of esp-radar, whose newest versions print 0 as the frame's length."""
+    listed = esp32(values).partition('"')[2]
+    cells = f"{A},-50,11,1,0,{is_wide},0,0,0,0,0,0,-97,0,11,{secondary},5000,0,{length},0,0,0"
+    return f'CSI_DATA,0,5,0,unknown,{cells},{2 * len(values)},0,"{listed}'
+
+
 def frame(sender=A, number=0):
     """An 802.11 header."""
     return bytes(10) + octets(sender) + bytes(6) + struct.pack("<H", number << 4)

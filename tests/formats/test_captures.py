@@ -1,15 +1,14 @@
 import csv
 import io
-import re
 
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from csi_jax import InputError, load_survey
-from csi_jax.formats.captures import TOOLS, integer_lists, packets, tool_of
+from csi_jax.formats.captures import TOOLS, packets, tool_of
 from csi_jax.formats.captures.parser import Wanted
 from csi_jax.formats.load import load
 from csi_jax.formats.part import Hints
@@ -126,13 +125,11 @@ def test_a_newer_esp32_without_a_header(read, order):
     assert_alike(survey.csi, [channel[HT40]])
 
 
-@given(st.lists(st.text(" ,-019x²", max_size=12), max_size=5))
-@example(["-12345,0 -7", "123456", "1-2", "", "- 1"])
-def test_lists_of_numbers_are_read_as_python_reads_them(texts):
-    for text, found in zip(texts, integer_lists.parse(texts), strict=True):
-        cells = text.replace(",", " ").split()
-        is_sound = all(re.fullmatch("-?[0-9]{1,5}", cell) for cell in cells)
-        assert found.tolist() == list(map(int, cells)) if is_sound else found is None
+@pytest.mark.parametrize("cell", ["x", "1-2", "1.5", "²", "", "1 2", "0x10", "--1"])
+def test_a_line_with_a_garbled_number_is_left_out(read, cell, caplog):
+    line = tools.esp32(np.r_[77 + 77j, integers(127)])
+    assert len(read(line + line.replace("[77,77,", f"[77,{cell},"))) == 1
+    assert "1 cut or garbled" in caplog.text
 
 
 def resaved(text, delimiter=",", quoting=csv.QUOTE_MINIMAL, extra=(), step=1):

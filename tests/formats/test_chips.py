@@ -1,11 +1,14 @@
 """Newer chips and firmware, PicoScenes and the Atheros CSI Tool."""
 
+import csv
+import io
 import struct
 
 import numpy as np
 import pytest
 
 from csi_jax import InputError, load_survey
+from csi_jax.formats.captures import TOOLS, selection
 from csi_jax.formats.load import load
 from csi_jax.formats.part import Hints
 from csi_jax.survey.provenance import Edition, Reading
@@ -36,7 +39,8 @@ def test_the_c6_has_two_kinds_of_line(read, caplog):
     wide, narrow = band(HT40), band(HT20)
     text = tools.esp32_newer(wide[np.r_[-64:64]]) * 2 + tools.esp32_newer(narrow[np.r_[-32:32]])
     assert_alike(read(text).csi, [wide[HT40]] * 2)
-    assert "leaving out 1: 1 of 1x51" in caplog.text
+    assert "leaving out 1: 1 of 1x56" in caplog.text
+    assert_alike(read(text, shape="1x56").csi, [narrow[HT20]])
     assert_alike(read(text, shape="1x51").csi, [narrow[LEGACY]])
 
 
@@ -55,11 +59,131 @@ def test_lists_of_52_104_106_228_and_468_numbers(read, order, tones):
     assert_alike(read(tools.esp32_newer(channel[order])).csi, [channel[tones]])
 
 
-def test_the_raw_twelve_bits_of_the_c5(read):
+def smooth(used, seed=0):
+    """Likewise, of two paths."""
+    delays = np.random.default_rng(seed).uniform(0, 0.03, 2)
+    tones = np.fft.fftfreq(128, 1 / 128)
+    return (np.exp(-2j * np.pi * np.outer(tones, delays)) @ [70, 40j]).round() * np.isin(
+        tones, used
+    )
+
+
+def of_earlier_model(tmp_path):
+    hints = Hints(usual=Reading(edition=Edition.FIRST_LAYOUTS))
+    return load(tmp_path / "capture.bin", hints).survey
+
+
+UP, FROM_ONE = np.r_[-26:0, 1:27], np.r_[1:27, -26:0]
+
+
+@pytest.mark.parametrize("cells", [{"length": 0}, {"secondary": 1}, {"secondary": 2}])
+def test_esp_radar_ascends_where_its_cells_say_so(read, tmp_path, cells, caplog):
+    channel = band(UP)
+    survey = read(tools.esp_radar(channel[UP], **cells))
+    assert_alike(survey.csi, [channel[LEGACY]])
+    assert (survey.subcarrier_order, caplog.text) == ("ascending", "")
+    assert_alike(of_earlier_model(tmp_path).csi, [channel[np.r_[1:27, -25:0]]])
+
+
+@pytest.mark.parametrize("order", [UP, FROM_ONE])
+@pytest.mark.parametrize("channel", [smooth(UP), smooth(UP, 1), band(LEGACY)])
+def test_esp_radars_order_shows_in_a_smooth_channel_or_a_blank(read, order, channel, caplog):
+    assert_alike(read(tools.esp_radar(channel[order])).csi, [channel[LEGACY]])
+    assert caplog.text == ""
+
+
+def test_an_order_that_no_line_shows_gets_a_question(read, caplog):
+    channel = band(UP)
+    text = tools.esp_radar(channel[UP])
+    assert read(text).subcarrier_order is None
+    assert "--subcarrier_order" in caplog.text
+    survey = read(text, subcarrier_order="fft")
+    assert survey.subcarrier_order == "fft"
+    assert_alike(np.fft.fftshift(survey.csi, -1), [channel[UP[1:]]])
+
+
+def test_a_stream_keeps_the_order_that_it_has_shown():
+    parser, channel = TOOLS["ESP32"](), band(UP)
+    parser.feed(tools.esp_radar(smooth(UP)[UP]).encode())
+    assert_alike(parser.feed(tools.esp_radar(channel[UP]).encode()).kinds[0].csi, [channel[LEGACY]])
+
+
+@pytest.mark.parametrize(
+    ("fields", "cells", "tones"),
+    [
+        ([HT20], {}, HT20),
+        ([HT20, HT20], {}, HT20),
+        ([HT40, HT40], {"is_wide": 1}, HT40),
+        ([UP, HT20], {}, HT20),
+        ([UP, HT20, HT20], {}, HT20),
+        ([FROM_ONE, np.roll(HT20, 28)], {"length": 14}, HT20),
+        ([UP, np.r_[-58:-2, 2:58]], {"is_wide": 1}, LEGACY),
+    ],
+)
+def test_esp_radars_longer_lists(read, tmp_path, fields, cells, tones):
+    channel = smooth(np.r_[-58:59])
+    text = tools.esp_radar(channel[np.concatenate(fields)], **{"length": 0} | cells)
+    assert_alike(read(text).csi, [channel[tones]])
+    with pytest.raises(InputError, match="unknown: 1 with lists of"):
+        of_earlier_model(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("write", "order", "tones", "earlier"),
+    [
+        (tools.esp32_newer, np.r_[-64:64, -64:64], HT40, 242),
+        (tools.esp32_newer, np.r_[-32:32], HT20, 51),
+        (tools.esp32_newer, np.r_[-32:32, -32:32], HT20, 56),
+        (tools.esp32_newer, np.r_[-32:32], LEGACY, 51),
+        (tools.esp_radar, HT40, HT40, 56),
+    ],
+)
+def test_zeros_tell_layouts_of_one_length_apart(read, tmp_path, write, order, tones, earlier):
+    channel = band(np.r_[tones, 1] if tones is LEGACY else tones)
+    assert_alike(read(write(channel[order])).csi, [channel[tones]])
+    assert of_earlier_model(tmp_path).csi.shape == (1, 1, earlier)
+
+
+def test_the_c6_mixes_ht40_under_stbc_with_802_11ax(read):
+    wide, he = band(HT40), integers(256) * np.isin(np.r_[-128:128], VHT80)
+    text = tools.esp32_newer(wide[np.r_[-64:64, -64:64]]) + tools.esp32_newer(he)
+    assert_alike(read(text, shape="1x114").csi, [wide[HT40]])
+    assert_alike(read(text, shape="1x242").csi, [he[VHT80 + 128]])
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("place", [0, 3, 25])
+@pytest.mark.parametrize("step", [1, -1])
+def test_added_columns_stay_with_their_packets(tmp_path, delimiter, place, step):
+    lines = (tools.esp32(integers(64), n, sender=s) for n, s in enumerate([A, B, A, A, A]))
+    added = [["x", "Room [m]"], *([f"{n},5", f"hall [{n}]"] for n in range(5))]
+    rows = [*csv.reader([tools.ESP32_HEADER, *lines])]
+    rows[4][3] = "garbled"
+    csv.writer(out := io.StringIO(), delimiter=delimiter).writerows(
+        (row[:place] + own + row[place:])[::step] for row, own in zip(rows, added, strict=True)
+    )
+    (file := tmp_path / "a.csv").write_text(out.getvalue())
+
+    def cells(**hints):
+        (part,) = selection.read({file: "ESP32"}, Hints(**hints)).values()
+        return {name: own.tolist() for name, own in part.cells.items()}
+
+    assert cells() == {"x": ["0,5", "2,5", "4,5"], "Room [m]": ["hall [0]", "hall [2]", "hall [4]"]}
+    assert cells(sender=f"{A},{B}")["x"] == ["1,5", "2,5", "4,5"]  # of each round's last packet
+
+
+@surveys.needs_shared
+def test_a_tools_own_columns_are_not_added_ones():
+    files = (REAL / "esp32").iterdir()
+    assert all(selection.read({file: "ESP32"}, Hints())[file].cells is None for file in files)
+
+
+@pytest.mark.parametrize("padding", [[0], []])  # which esp-radar leaves out
+def test_the_raw_twelve_bits_of_the_c5(read, padding):
     channel = integers(26) * 17
     words = np.c_[channel.imag, channel.real].astype(int).ravel() % 4096
     pairs = (words % 256).astype(np.int8) * 1j + words // 256
-    assert_alike(read(tools.esp32_newer(np.r_[pairs, 0])).csi, [channel])
+    assert_alike(read(tools.esp32_newer(np.r_[pairs, padding])).csi, [channel])
 
 
 def test_a_list_of_unknown_length_is_refused_by_name(read):

@@ -1,17 +1,19 @@
 """The lines of an ESP32 log, as a serial port garbles them and a spreadsheet saves them again."""
 
 import csv
+import functools
+import operator
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from csi_jax.formats import times
-from csi_jax.formats.captures import integer_lists
-from csi_jax.formats.containers import csv_text
+from csi_jax.formats.captures.packets import Capture
+from csi_jax.formats.captures.parser import Parser
+from csi_jax.formats.containers.text import decode
 
-_TAG = "CSI_DATA"
+_TAG, _LIST = "CSI_DATA", "\x1e"  # the second, which ends lines, stands for the list among cells
 _COMMON = (
     "type id mac rssi rate sig_mode mcs bandwidth smoothing not_sounding aggregation stbc"
     " fec_coding sgi noise_floor ampdu_cnt channel secondary_channel local_timestamp ant sig_len"
@@ -28,160 +30,135 @@ _HEADERS = [
     f"{_RADAR} agc_gain fft_gain len first_word".split(),
     f"{_RADAR} len first_word".split(),
 ]
-_ALIASES = {
-    "seq": "id",
-    "sequence": "id",
-    "channel_primary": "channel",
-    "channel_secondary": "secondary_channel",
-}
+_ALIASES = dict(seq="id", sequence="id", csi_data="data", csi="data", cwb="bandwidth")
+_ALIASES |= dict(channel_primary="channel", channel_secondary="secondary_channel")
 _HOST_TIMES = (*times.NAMES, "host_time", "host_timestamp", "unix_time", "pc_time", "recv_time")
-_NEEDED = set("mac rssi len channel secondary_channel local_timestamp real_timestamp".split())
-_MARKS = r"[,;\t|]"
-_DELIMITER = re.compile(f'[" ]*?({_MARKS})')
+_OWN = {"", "data", "role", "target", "rx_format", "first_word_invalid"}.union(*_HEADERS)
+_SETTINGS = "rssi channel secondary_channel len sig_mode sig_len bandwidth".split()  # −1 if absent
+_USED = ("real_timestamp", "local_timestamp", "id", "mac", *_SETTINGS)
+# `added` has the cells of columns that are not the tool's; `is_short` is of under six decimals.
+_LINE = np.dtype(
+    [("data", object), ("added", object), ("host_time", float), ("is_short", bool)]
+    + [(name, "U17" if name == "mac" else float) for name in _USED]
+)
+_MARKS, _SPACES = tuple(",;\t|"), bytes.maketrans(b',;\t|"', b"     ")
 _ADDRESS = re.compile(r"[0-9a-f]{2}(?::[0-9a-f]{2}){5}")
+_SHORTEST_LIST = 100  # characters; fewer in brackets are a logger's stamp, a unit or a position
 _LEGACY_NUMBERS = 128  # ESP32-CSI-Tool may print only these, whatever length it declares
 _CHANNELS = 300
 _MIN_RSSI, _MAX_RSSI = -128, 30  # dBm
 
 
-class SerialLog(NamedTuple):
-    """One entry for each whole line."""
+class _Columns:
+    """What a header names, by each cell's distance from the tag's."""
 
-    values: list[np.ndarray]
-    sender: np.ndarray
-    rssi: np.ndarray
-    channel: np.ndarray
-    secondary: np.ndarray  # -1 if the log does not say
-    number: np.ndarray
-    microseconds: np.ndarray  # of the radio's clock
-    seconds: np.ndarray  # of ESP32-CSI-Tool's, as printed
-    is_short: np.ndarray  # whether that has fewer than six decimals
-    host_time: np.ndarray
-    is_newer: np.ndarray  # whether the line has the cells of the C5 and the C6
-    broken: int
+    def __init__(self, written: list[str]) -> None:
+        names = [_ALIASES.get(name.lower(), name.lower()) for name in written]
+        self.at = at = {name: place - names.index("type") for place, name in enumerate(names)}
+        self.used = operator.itemgetter(*(at.get(name, 0) for name in _USED))  # or else the tag
+        self.blank = [""] * len(names)
+        self.host = [at[name] for name in _HOST_TIMES if name in at]
+        added = (pair for pair in zip(written, names, strict=True) if pair[1] not in _OWN)
+        self.added = {text: at[name] for text, name in added if name not in _HOST_TIMES}
+        self.is_moved = not all(0 < at[name] < at["data"] for name in _USED if name in at)
 
 
-class _LogLine(NamedTuple):
-    listed: str
-    declared: float | None  # the list's length
-    sender: str
-    numbers: tuple[float, ...]  # those of `SerialLog`, from the RSSI on
+class SerialLog(Parser):
+    """A line's columns are found by how far its list is from its tag, whatever lies around them."""
+
+    SUFFIX = ".csv"
+    _tables = {len(names): _Columns([*names, "data"]) for names in _HEADERS}  # noqa: RUF012
+
+    @classmethod
+    def recognises(cls, head: bytes) -> bool:
+        """By a line with the tag and a sender."""
+        tagged = (line for line in decode(head).splitlines() if _TAG in line)
+        return any(_ADDRESS.search(line.lower()) for line in tagged)
+
+    def _lines(self, data: bytes, capture: Capture) -> np.ndarray:
+        """A `_LINE` for each whole packet. Those that are not are counted; other lines ignored."""
+        rows = []
+        for line in decode(data).replace("−", "-").splitlines():
+            before, listed, after = _around_list(line)
+            if row := listed and self._row(before, listed, after):
+                rows.append(row)
+            if listed or not (
+                line and self._is_header(line)
+            ):  # a cut line may have run into this one
+                capture.broken += max(before.count(_TAG) - bool(row), 0)
+        lines = np.array(rows, _LINE)
+        for name in dict.fromkeys(name for own in lines["added"] if own for name in own):
+            cells = [(own or {}).get(name, "") for own in lines["added"]]
+            capture.cells[name] = np.array(cells, object)
+        return lines
+
+    def _row(self, before: str, listed: str, after: str) -> tuple[Any, ...] | None:
+        """A `_LINE`; None if it is garbled."""
+        before, after = before.rstrip('" '), after.lstrip('" ')
+        if (mark := before[-1:] or after[:1]) not in _MARKS:
+            return None
+        before = before[before.rindex(_TAG) :] if before.count(_TAG) > 1 else before
+        prefix, _, rest = f"{before}{_LIST}{mark}{after.removeprefix(mark)}".partition(_TAG)
+        left, right = _split(prefix, mark)[:-1] if prefix else [], _split(rest.lstrip('" '), mark)
+        if (columns := self._tables.get([*left, *right, _LIST].index(_LIST) - len(left))) is None:
+            return None
+        try:
+            values = np.fromstring(listed.encode().translate(_SPACES), np.int32, sep=" ")
+        except (ValueError, DeprecationWarning):  # before NumPy 2.3, which then gives too few
+            return None
+        cells = [_TAG, *right[1:], *columns.blank, *left]  # those before the tag count from the end
+        seconds, clock, number, *used = columns.used(cells)
+        if not (settings := _settings(len(values), *used)):
+            return None
+        around = "" if columns.is_moved else f"{prefix} {after}"
+        around = " ".join([*(cells[at] for at in columns.host), around]) if columns.host else around
+        host_time = times.found_in(around) if len(around) > 8 else np.nan
+        is_short = 0 < len(seconds.replace(",", ".").partition(".")[2]) < 6
+        added = {n: cells[at].strip() for n, at in columns.added.items()} if columns.added else None
+        counts = _number(seconds), _number(clock), _number(number)
+        return values, added, host_time, is_short, *counts, *settings
+
+    def _is_header(self, line: str) -> bool:
+        """If so, it is noted."""
+        written = [cell.strip('" ') for cell in _split(line, max(_MARKS, key=line.count))]
+        names = {_ALIASES.get(name.lower(), name.lower()) for name in written}
+        if is_header := {"type", "mac", "rssi", "data"} <= names:
+            columns, self._header = _Columns(written), f"{line}\n".encode()
+            self._tables = self._tables | {columns.at["data"]: columns}
+        return is_header
 
 
-def recognises(head: bytes) -> bool:
-    """By a line with the tag and a sender."""
-    text = csv_text.decode(head, whole=False)
-    tagged = (line for line in text.splitlines() if _TAG in line)
-    return _TAG in text and any(_ADDRESS.search(line.lower()) for line in tagged)
-
-
-class LogReader:
-    """One log, whose headers name the cells of the lines after them."""
-
-    def __init__(self) -> None:
-        self._headers = {len(names): names for names in _HEADERS}
-        self.header = ""  # the last such line
-        self._moved: list[str] = []  # a header whose columns have been put in another order
-
-    def parse(self, data: bytes) -> SerialLog:
-        """Other lines are ignored; those of packets that cannot be read are counted."""
-        tried = list(self._lines(csv_text.decode(data, whole=False).replace("−", "-")))
-        lines = [line for line in tried if line is not None]
-        lists = integer_lists.parse([line.listed for line in lines])
-        whole = [
-            (line, values)
-            for line, values in zip(lines, lists, strict=True)
-            if values is not None
-            and (line.declared in (None, len(values)) or len(values) == _LEGACY_NUMBERS)
-        ]
-        columns = np.reshape([line.numbers for line, _ in whole], (-1, 9)).T
-        return SerialLog(
-            values=[values for _, values in whole],
-            sender=np.array([line.sender for line, _ in whole], "U17"),
-            rssi=columns[0],
-            channel=columns[1].astype(int),
-            secondary=columns[2].astype(int),
-            number=columns[3],
-            microseconds=columns[4],
-            seconds=columns[5],
-            is_short=columns[6] > 0,
-            host_time=columns[7],
-            is_newer=columns[8] > 0,
-            broken=len(tried) - len(whole),
-        )
-
-    def _lines(self, text: str) -> Iterator[_LogLine | None]:
-        for line in text.splitlines():
-            before, opened, rest = line.rpartition("[")
-            listed, closed, after = rest.partition("]")
-            if closed and self._moved:
-                marks = re.findall(_MARKS, before or after) or [","]
-                cells = _split(before + after, max(marks, key=marks.count))
-                yield _line(dict(zip(self._moved, cells, strict=False)), listed, "")
-            elif opened and _TAG in before:
-                yield from [None] * (before.count(_TAG) - 1)  # a cut line that another ran into
-                prefix, _, rest = before.rpartition(_TAG)
-                names = self._headers.get(len(cells := _cells(rest)))
-                around = after if _TAG in prefix else f"{prefix} {after}"
-                if names and closed:
-                    yield _line(dict(zip(names, cells, strict=True)), listed, around)
-                else:
-                    yield None
-            elif "rssi" in line.lower() and "mac" in line.lower():
-                self._header(line)
-            elif _TAG in line:
-                yield None
-
-    def _header(self, line: str) -> None:
-        names = [cell.strip('" ') for cell in re.split(_MARKS, line.lower())]
-        names = [_ALIASES.get(name, name) for name in names]
-        ends = [at for at, name in enumerate(names) if name in ("data", "csi_data", "csi")]
-        if ends and {"type", "mac", "rssi"} <= set(names):
-            usual = names[names.index("type") : ends[-1]]
-            self._headers[len(usual)], self.header = usual, f"{line}\n"
-            self._moved = [] if _NEEDED & set(names) <= set(usual) else names
-
-
-def _cells(text: str) -> list[str]:
-    """The cells from the tag's, given what lies between that and the list."""
-    found = _DELIMITER.match(text)
-    if found is None:
-        return []
-    if '"' not in text[:-1]:
-        return text.split(found[1])[:-1]
-    return _split(text[found.start(1) :].rstrip('" '), found[1])[:-1]
+def _around_list(line: str) -> tuple[str, str, str]:
+    """What stands before, in and after the last brackets that could hold CSI."""
+    end = len(line)
+    while (start := line.rfind("[", 0, end)) >= 0:
+        if (stop := line.find("]", start, end)) - start > _SHORTEST_LIST:
+            return line[:start], line[start + 1 : stop], line[stop + 1 :]
+        end = start
+    return line, "", ""
 
 
 def _split(text: str, delimiter: str) -> list[str]:
-    try:
-        return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return []
+    if '"' not in text or len(text) > csv.field_size_limit():
+        return text.split(delimiter)
+    return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
 
 
-def _line(cells: dict[str, str], listed: str, around: str) -> _LogLine | None:
-    """`around` is what a logger has put before the tag and after the list."""
-    sender, rssi = cells.get("mac", "").strip().lower(), _number(cells, "rssi")
-    channel, secondary = _number(cells, "channel", -1), _number(cells, "secondary_channel", -1)
+@functools.lru_cache(1024)
+def _settings(length: int, sender: str, *cells: str) -> tuple[Any, ...] | None:
+    """The sender and the `_SETTINGS` of a list of this length; None if they cannot be."""
+    sender, numbers = sender.strip().lower(), [-1 if c == _TAG else _number(c) for c in cells]
+    rssi, channel, secondary, declared = numbers[:4]
     is_valid = _MIN_RSSI <= rssi <= _MAX_RSSI and abs(channel) + abs(secondary) < _CHANNELS
-    if not (is_valid and _ADDRESS.fullmatch(sender)):
-        return None
-    clock, seconds = _number(cells, "local_timestamp"), _number(cells, "real_timestamp")
-    is_short = 0 < len(cells.get("real_timestamp", "").replace(",", ".").partition(".")[2]) < 6
-    if not cells.keys().isdisjoint(_HOST_TIMES):
-        around = " ".join([*(cells.get(name, "") for name in _HOST_TIMES), around])
-    host = times.found_in(around) if len(around) > 8 else np.nan
-    numbers = (rssi, channel, secondary, _number(cells, "id"), clock, seconds, is_short, host)
-    declared = _number(cells, "len") if "len" in cells else None
-    return _LogLine(listed, declared, sender, (*numbers, "sig_mode" not in cells))
+    is_whole = declared in (-1, length) or length == _LEGACY_NUMBERS
+    return (sender, *numbers) if is_valid and is_whole and _ADDRESS.fullmatch(sender) else None
 
 
-def _number(cells: dict[str, str], name: str, absent: float = np.nan) -> float:
+@functools.lru_cache(16)
+def _number(cell: str) -> float:
     """NaN if it is garbled."""
-    if name not in cells:
-        return absent
     try:
-        value = float(cells[name].replace(",", "."))
+        value = float(cell.replace(",", "."))
     except ValueError:
         return np.nan
     return value if abs(value) < 1e15 else np.nan

@@ -1,29 +1,23 @@
 """The Intel 5300 under the Linux 802.11n CSI Tool: records of a length, a code and a body."""
 
 import re
+import struct
 
 import numpy as np
 
 from csi_jax.formats.captures import packets
-from csi_jax.formats.captures.packets import Capture, Packets, Stamps
+from csi_jax.formats.captures.packets import Capture, Stamps
 from csi_jax.formats.captures.parser import Parser
 
 _CSI_CODE, _FRAME_CODE = 0xBB, 0xC1
-_HEADER = np.dtype(
-    [
-        ("length", ">u2"),  # of all that follows
-        ("code", "u1"),
-        ("time", "<u4"),
-        ("counters", "V4"),
-        ("receivers", "u1"),
-        ("streams", "u1"),
-        ("rssi", "u1", 3),
-        ("noise", "i1"),
-        ("agc", "u1"),
-        ("antennas", "u1"),  # two bits for each receive chain
-        ("size", "<u2"),
-        ("rate", "<u2"),
-    ]
+_HEADER = packets.layout(
+    time=(3, "<u4"),
+    receivers=(11, "u1"),
+    streams=(12, "u1"),
+    rssi=(13, "3u1"),
+    agc=(17, "u1"),
+    antennas=(18, "u1"),  # two bits for each receive chain
+    rate=(21, "<u2"),
 )
 _SUBCARRIERS, _PADDING_BITS = 30, 3
 _RSSI_OFFSET = 44  # dB
@@ -31,64 +25,60 @@ _WIDE = 0x800  # the rate's bit for 40 MHz
 _PREFIX = 3  # bytes of a record's length and code
 
 
+def size(links: int) -> int:
+    """The bytes of the CSI of so many receive chains times streams."""
+    return (_SUBCARRIERS * (_PADDING_BITS + 16 * links) + 7) // 8
+
+
+def _pattern(receivers: int, streams: int) -> bytes:
+    """Of a CSI record's header, whose two lengths fit its antennas."""
+    body = size(receivers * streams)
+    prefix = struct.pack(">HB", body + _HEADER.itemsize - 2, _CSI_CODE)
+    parts = prefix, bytes([receivers, streams]), struct.pack("<H", body)
+    return b"%b.{8}%b.{6}%b" % tuple(map(re.escape, parts))
+
+
 class Intel5300(Parser):
-    """Records are found by their headers, so that damage loses only those that it touches.
+    """A logged frame is before its CSI in a file that begins with one, and after it otherwise."""
 
-    If the frames were logged too, each is before its CSI in a file that begins with one, and after
-    it otherwise.
-    """
+    START = re.compile(b"|".join(_pattern(r, s) for r in (3, 2, 1) for s in (1, 2, 3)), re.DOTALL)
+    _HEADER_BYTES = _HEADER.itemsize
+    _first_codes = b""  # of two records
 
-    START = re.compile(rb"[\0-\2].\xbb", re.DOTALL)
-    _frames_come_first: bool | None = None
-    _has_frames: bool | None = None
+    @classmethod
+    def recognises(cls, head: bytes) -> bool:
+        """Whether a CSI record begins the file, or follows the frame that does."""
+        return super().recognises(head) and bool(cls.START.search(head))
 
-    @staticmethod
-    def recognises(head: bytes) -> bool:
-        """Whether a CSI record begins the file, or follows the record that does."""
-        starts, _ = _records(np.frombuffer(head, np.uint8))
-        return bool(len(starts)) and (starts[0] == 0 or head[2] == _FRAME_CODE)
+    def _size(self, data: bytes, offset: int) -> int:
+        is_record = data[offset + 2] == _FRAME_CODE or self.START.match(data, offset)
+        return 256 * data[offset] + data[offset + 1] + 2 if is_record else 0
 
     def _take(self, data: bytes, is_last: bool, capture: Capture) -> int:
-        if self._frames_come_first is None and len(data) >= _PREFIX:
-            self._frames_come_first = data[2] == _FRAME_CODE
-        raw = np.frombuffer(data, np.uint8)
-        starts, header = _records(raw)
-        ends = starts + header["length"] + 2
-        done = len(raw) if is_last else self._whole(data, starts, ends)
-        starts, ends, header = (part[starts < done] for part in (starts, ends, header))
-        next_starts = np.r_[starts, done][1:]
-        is_whole = ends <= next_starts
-        is_cut_after = _is_cut(raw, ends[is_whole], next_starts[is_whole])
-        capture.broken += int((~is_whole).sum() + is_cut_after.sum())
-        gaps = (np.r_[0, ends][:-1], starts) if self._frames_come_first else (ends, next_starts)
-        is_frame = raw.take(gaps[0] + 2, mode="clip") == _FRAME_CODE
-        frames = (gaps[0] + _PREFIX)[is_whole], np.where(is_frame, gaps[1], 0)[is_whole]
-        starts, header = starts[is_whole], header[is_whole]
-        time = self._times_32(header["time"], capture)
-        stamps = Stamps(time, *packets.of_frames(raw, *frames), starts)
+        raw, (starts, ends, done) = np.frombuffer(data, "u1"), self._records(data, is_last, capture)
+        codes = raw[starts + 2]
+        if len(codes) == 0:
+            return done
+        first = self._first_codes = max(self._first_codes, codes[:2].tobytes(), key=len)
+        may_be_half = codes[-1] == first[0] and (len(first) < 2 or _FRAME_CODE in first)
+        if may_be_half and done == ends[-1] and not is_last:
+            done, codes = int(starts[-1]), codes[:-1]
+        rows = np.flatnonzero(codes == _CSI_CODE)
+        beside = (rows + (-1 if first[0] == _FRAME_CODE else 1)).clip(0, len(codes) - 1)
+        touches = (starts[beside] == ends[rows]) | (ends[beside] == starts[rows])
+        frame_ends = ends[beside] * (touches & (codes[beside] == _FRAME_CODE))
+        frames, starts = packets.of_frames(raw, starts[beside] + _PREFIX, frame_ends), starts[rows]
+        header = packets.headers_at(raw, starts, _HEADER)
+        stamps = Stamps(self._times_32(header["time"], capture), *frames, starts)
 
         antenna = antennas(header["antennas"], header["receivers"])
         in_use, is_wide = np.bitwise_or.reduce(1 << antenna, axis=1), header["rate"] & _WIDE > 0
-        for rows in packets.group_rows(header["receivers"], header["streams"], in_use, is_wide):
-            streams, own = int(header["streams"][rows[0]]), antenna[rows]
-            csi = values(raw, starts[rows] + _HEADER.itemsize, own, streams)
-            setting = f"{named(own[0])}, {40 if is_wide[rows[0]] else 20} MHz"
-            csi = packets.at_power(csi, _dbm(header[rows]))
-            capture.kinds.append(Packets(csi, stamps.take(rows), setting))
+        alike = header["receivers"], header["streams"], in_use, is_wide
+        for rows, _, streams, _, wide in packets.groups(*alike):
+            csi = values(raw, starts[rows] + _HEADER.itemsize, antenna[rows], streams)
+            setting = f"{named(antenna[rows[0]])}, {40 if wide else 20} MHz"
+            capture.add(csi, _dbm(header[rows]), stamps.take(rows), setting)
         return done
-
-    def _whole(self, data: bytes, starts: np.ndarray, ends: np.ndarray) -> int:
-        """The end of the last packet that is whole, with its frame if that may follow."""
-        starts, ends = starts[ends <= len(data)], ends[ends <= len(data)]
-        if len(starts) == 0 or self._frames_come_first:
-            return int(ends.max(initial=0))
-        if self._has_frames is None and ends[0] + _PREFIX <= len(data):
-            self._has_frames = data[ends[0] + 2] == _FRAME_CODE
-        start, end = int(starts[-1]), int(ends[-1])
-        if self._has_frames is False:
-            return end
-        frame_end = end + 2 + int.from_bytes(data[end : end + 2])
-        return frame_end if end + _PREFIX <= frame_end <= len(data) else start
 
 
 def antennas(selection: np.ndarray, receivers: np.ndarray) -> np.ndarray:
@@ -106,37 +96,11 @@ def values(raw: np.ndarray, starts: np.ndarray, antenna: np.ndarray, streams: in
     """CSI [n, antennas × streams, subcarriers] from signed bytes that straddle the file's."""
     receivers = int((antenna[0] < 4).sum())
     count = 2 * receivers * streams
-    body = packets.rows_at(raw, starts, int(size(receivers * streams)))
     bit = np.arange(_SUBCARRIERS) * (_PADDING_BITS + 8 * count) + _PADDING_BITS
-    bit = bit[:, None] + 8 * np.arange(count).reshape(-1, 1, 2)
-    low, high = (body.take(bit // 8 + at, axis=1, mode="clip") for at in (0, 1))
-    signed = ((low | high.astype(np.uint16) << 8) >> (bit % 8).astype(np.uint16)).astype(np.int8)
-    csi = packets.as_complex(signed).reshape(len(starts), receivers, streams, _SUBCARRIERS)
-    order = antenna[:, :receivers].argsort(axis=1, kind="stable")
-    return csi[np.arange(len(csi))[:, None], order].reshape(len(csi), -1, _SUBCARRIERS)
-
-
-def size(links: np.ndarray | int) -> np.ndarray | int:
-    """The bytes of the CSI of so many receive chains times streams."""
-    return (_SUBCARRIERS * (_PADDING_BITS + 16 * links) + 7) // 8
-
-
-def _records(raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets and headers of what has the code, and two lengths that fit its antennas."""
-    starts = np.flatnonzero(raw[2 : max(len(raw) - _HEADER.itemsize + 3, 0)] == _CSI_CODE)
-    header = packets.headers_at(raw, starts, _HEADER)
-    receivers, streams = (header[name].astype(int) for name in ("receivers", "streams"))
-    body = size(receivers * streams)
-    fits = (header["size"] == body) & (header["length"] == body + _HEADER.itemsize - 2)
-    fits &= (np.minimum(receivers, streams) >= 1) & (np.maximum(receivers, streams) <= 3)
-    return starts[fits], header[fits]
-
-
-def _is_cut(raw: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """For the gaps between CSI records, whether each is anything but empty or another record."""
-    high, low, code = (raw.take(starts + at, mode="clip").astype(int) for at in range(3))
-    is_other = (code != _CSI_CODE) & (starts + 256 * high + low + 2 <= ends)
-    return (starts < ends) & ~is_other
+    bit = bit[:, None] + 8 * np.arange(count).reshape(receivers, streams, 1, 2)
+    pairs, order = packets.bits_at(raw, starts, bit, 8), antenna[:, :receivers].argsort(stable=True)
+    csi = packets.as_complex(pairs[np.arange(len(starts))[:, None], order])
+    return csi.reshape(len(csi), -1, _SUBCARRIERS)
 
 
 def _dbm(header: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -26,17 +26,27 @@ class Stamps(NamedTuple):
         return Stamps(*(column[rows] for column in self))
 
 
+class Kind(NamedTuple):
+    """What must match for two packets of one station to compare."""
+
+    shape: Shape
+    channel: int  # Wi-Fi's; 0 if unknown
+    setting: str
+
+    def __str__(self) -> str:
+        channel = f"channel {self.channel}, " if self.channel else ""
+        return f"{self.shape[0]}x{self.shape[1]} ({channel}{self.setting})"
+
+
 class Packets(NamedTuple):
     """Packets that are alike but for their senders, in the file's order."""
 
-    csi: np.ndarray  # [n, antennas, subcarriers], ascending; in square roots of mW if that is known
+    csi: np.ndarray  # [n, antennas, subcarriers]; in square roots of mW if that is known
     stamps: Stamps
-    setting: str  # whatever else must match for two packets to compare
-    channel: int = 0  # the Wi-Fi channel; 0 if unknown
+    kind: Kind
 
-    @property
-    def shape(self) -> Shape:
-        return self.csi.shape[1], self.csi.shape[2]
+    def where(self, mask: np.ndarray) -> "Packets":
+        return self if mask.all() else Packets(self.csi[mask], self.stamps.take(mask), self.kind)
 
 
 @dataclasses.dataclass
@@ -47,6 +57,25 @@ class Capture:
     broken: int = 0  # packets or lines that are cut or garbled
     unknown: Counter[str] = dataclasses.field(default_factory=Counter)  # whole ones, by layout
     breaks: list[Break] = dataclasses.field(default_factory=list)  # of the clock
+    is_ascending: bool = True  # False if the bytes leave the subcarriers' order open
+    warnings: tuple[str, ...] = ()
+    # The text of the columns that were added to a table, by the packets' offsets.
+    cells: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def add(
+        self,
+        csi: np.ndarray,
+        dbm: np.ndarray | None,
+        stamps: Stamps,
+        setting: str,
+        channel: int = 0,
+    ) -> None:
+        """Gain control is undone in place: the antennas' mean powers add up to `dbm`, if given."""
+        if dbm is not None:
+            parts = csi.view(np.float32).reshape(len(csi), -1)
+            power = np.einsum("nk,nk->n", parts, parts) / csi.shape[2]
+            parts *= np.sqrt(10 ** (dbm / 10) / np.where(power > 0, power, 1)).astype("f4")[:, None]
+        self.kinds.append(Packets(csi, stamps, Kind(csi.shape[1:], channel, setting)))
 
 
 def merged(kinds: list[Packets]) -> tuple[np.ndarray, Stamps]:
@@ -65,23 +94,36 @@ def rows_at(raw: np.ndarray, offsets: np.ndarray, length: int) -> np.ndarray:
     return sliding_window_view(raw, length)[offsets]
 
 
-def headers_at(raw: np.ndarray, offsets: np.ndarray, header: np.dtype) -> np.ndarray:
-    """A structured array of the headers at these offsets."""
-    return rows_at(raw, offsets, header.itemsize).view(header)[:, 0]
+def layout(**fields: tuple[int, str]) -> np.dtype:
+    """A header's type, from the offsets and types of the fields that are needed."""
+    offsets, formats = zip(*fields.values(), strict=True)
+    return np.dtype({"names": list(fields), "formats": formats, "offsets": offsets})
 
 
-def group_rows(*columns: np.ndarray) -> Iterator[np.ndarray]:
-    """The rows of each combination of whole numbers."""
+def headers_at(raw: np.ndarray, offsets: np.ndarray, header: np.dtype | str) -> np.ndarray:
+    """The headers or numbers at these offsets; of no meaning beyond the end."""
+    size = np.dtype(header).itemsize
+    return rows_at(raw, offsets.clip(0, len(raw) - size), size).view(header)[:, 0]
+
+
+def bits_at(raw: np.ndarray, offsets: np.ndarray, bit: np.ndarray, width: int) -> np.ndarray:
+    """Signed numbers of this width, at these bits from each offset. The lowest bit comes first."""
+    body = rows_at(raw, offsets, bit.max() // 8 + 2)
+    words = np.ndarray((len(body), body.shape[1] - 1), "<i2", body, strides=(body.shape[1], 1))
+    return words.take(bit // 8, axis=1) << (16 - width - bit % 8).astype(np.int16) >> (16 - width)
+
+
+def groups(*columns: np.ndarray) -> Iterator[tuple[Any, ...]]:
+    """For each combination of whole numbers, its rows and then those numbers."""
     order = np.lexsort(columns)
     changes = np.any([np.diff(column[order]) != 0 for column in columns], axis=0)
-    return iter(np.split(order, np.flatnonzero(changes) + 1) if len(order) else ())
+    for rows in np.split(order, np.flatnonzero(changes) + 1) if len(order) else ():
+        yield rows, *(int(column[rows[0]]) for column in columns)
 
 
 def addresses(octets: np.ndarray) -> np.ndarray:
-    """MAC addresses as text, from bytes [n, 6]."""
-    distinct, inverse = np.unique(
-        np.ascontiguousarray(octets).view("V6")[:, 0], return_inverse=True
-    )
+    """MAC addresses as text, from six bytes each."""
+    distinct, inverse = np.unique(octets, return_inverse=True)
     return np.array([bytes(address).hex(":") for address in distinct], "U17")[inverse]
 
 
@@ -89,11 +131,10 @@ def of_frames(
     raw: np.ndarray, starts: np.ndarray, ends: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sender and the sequence number of 802.11 frames, where they are long enough."""
-    sender, number = np.full(len(starts), "", "U17"), np.full(len(starts), np.nan)
-    is_named, is_numbered = ends - starts >= _SENDER_AT + 6, ends - starts >= _FRAME_HEADER
-    sender[is_named] = addresses(rows_at(raw, starts[is_named] + _SENDER_AT, 6))
-    number[is_numbered] = headers_at(raw, starts[is_numbered] + _SEQUENCE_AT, np.dtype("<u2")) >> 4
-    return sender, number
+    sender, number = np.full(len(starts), "", "U17"), headers_at(raw, starts + _SEQUENCE_AT, "<u2")
+    is_named = ends - starts >= _SENDER_AT + 6
+    sender[is_named] = addresses(headers_at(raw, starts[is_named] + _SENDER_AT, "V6"))
+    return sender, np.where(ends - starts >= _FRAME_HEADER, number >> 4, np.nan)
 
 
 def channel_at(megahertz: float) -> int:
@@ -102,14 +143,6 @@ def channel_at(megahertz: float) -> int:
         return 14
     base = 2407 if megahertz < 3000 else 5000 if megahertz < 5950 else 5950
     return round((megahertz - base) / 5) if base < megahertz < base + 1200 else 0
-
-
-def at_power(csi: np.ndarray, dbm: np.ndarray) -> np.ndarray:
-    """Scaled in place, to undo gain control: the antennas' mean powers add up to the RSSI."""
-    parts = csi.view(np.float32).reshape(len(csi), -1)
-    power = np.einsum("nk,nk->n", parts, parts) / csi.shape[2]
-    parts *= np.sqrt(10 ** (dbm / 10) / np.where(power > 0, power, 1)).astype(np.float32)[:, None]
-    return csi
 
 
 def as_complex(pairs: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import abc
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,15 +26,16 @@ class Parser(abc.ABC):
 
     START = re.compile(b"^")  # matches where a stream that was joined midway may be taken up
     SUFFIX = ".dat"
+    _HEADER_BYTES = 1  # that `_size` needs
 
     def __init__(self, wanted: Wanted = Wanted()) -> None:  # noqa: B008  (it is immutable)
-        self.wanted = wanted
+        self.wanted, self._header = wanted, b""
         self._rest, self._clock = b"", clocks.Clock()
 
-    @staticmethod
-    @abc.abstractmethod
-    def recognises(head: bytes) -> bool:
+    @classmethod
+    def recognises(cls, head: bytes) -> bool:
         """By a file's first bytes."""
+        return len(head) >= cls._HEADER_BYTES and cls()._size(head, 0) > 0  # noqa: SLF001
 
     def feed(self, data: bytes, is_last: bool = False) -> Capture:
         """The packets that these bytes complete. The rest waits for more, unless none come."""
@@ -49,14 +49,43 @@ class Parser(abc.ABC):
     @property
     def preamble(self) -> bytes | None:
         """What a new file needs before the next bytes; None in the middle of a packet."""
-        return None if self._rest else self._header()
-
-    def _header(self) -> bytes:
-        return b""
+        return None if self._rest else self._header
 
     @abc.abstractmethod
     def _take(self, data: bytes, is_last: bool, capture: Capture) -> int:
         """Add the whole packets to the capture. Gives the number of bytes that are done with."""
+
+    def _size(self, data: bytes, offset: int) -> int:
+        """The length of the binary record at an offset, or 0 if no header is there."""
+        return 0
+
+    def _records(
+        self, data: bytes, is_last: bool, capture: Capture, start: re.Pattern[bytes] | None = None
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """The starts and ends of the whole records, and the bytes that need not be seen again.
+
+        Damage loses only the records that it touches: `start`, or else `START`, finds the next.
+        """
+        size_at, start = self._size, start or self.START
+        starts, ends, offset, last = [], [], 0, len(data) - self._HEADER_BYTES
+        size = size_at(data, offset) if offset <= last else 0
+        while offset <= last:
+            resumed = end = offset + size
+            if end > len(data) and not is_last:
+                break
+            following = size_at(data, end) if size and end <= last else 0
+            if not (following or (size and last < end <= len(data))):
+                found = start.search(data, offset + 1)
+                while found and found.start() <= last and not size_at(data, found.start()):
+                    found = start.search(data, found.start() + 1)
+                resumed = found.start() if found else len(data) if is_last else max(last, end) + 1
+                following = size_at(data, resumed) if resumed <= last else 0
+                capture.broken += 1
+            if size and end <= resumed:
+                starts.append(offset)
+                ends.append(end)
+            offset, size = resumed, following
+        return np.array(starts, np.int64), np.array(ends, np.int64), offset
 
     def _times(self, seconds: np.ndarray, capture: Capture) -> np.ndarray:
         """From a clock that does not wrap."""
@@ -69,49 +98,3 @@ class Parser(abc.ABC):
         self._clock.period = clocks.WRAP_32
         signed = microseconds.astype(np.float64)
         return self._times(np.where(signed < 0, signed + _TICKS, signed) / 1e6, capture).round(6)
-
-
-class Records(NamedTuple):
-    """The whole records in some bytes."""
-
-    start: np.ndarray
-    end: np.ndarray
-    broken: int
-    done: int  # the bytes that need not be seen again
-
-
-def records(
-    data: bytes,
-    is_last: bool,
-    size_at: Callable[[bytes, int], int],
-    header: int,
-    start: re.Pattern[bytes],
-    offset: int = 0,
-) -> Records:
-    """Records that follow each other. Damage loses only those that it touches.
-
-    Args:
-      size_at: the length of the record at an offset, or 0 if no header is there.
-      header: the bytes that this needs.
-      start: matches where a record may begin, for finding the next one after damage.
-    """
-    starts, ends, broken, last = [], [], 0, len(data) - header
-    size = size_at(data, offset) if offset <= last else 0
-    while offset <= last:
-        end = offset + size
-        if end > len(data) and not is_last:
-            break
-        following = size_at(data, end) if size and end <= last else 0
-        resumed = end
-        if not (following or (size and last < end <= len(data))):
-            found = start.search(data, offset + 1)
-            while found and found.start() <= last and not size_at(data, found.start()):
-                found = start.search(data, found.start() + 1)
-            resumed = found.start() if found else len(data) if is_last else max(last, end) + 1
-            following = size_at(data, resumed) if resumed <= last else 0
-            broken += 1
-        if size and end <= resumed:
-            starts.append(offset)
-            ends.append(end)
-        offset, size = resumed, following
-    return Records(np.array(starts, np.int64), np.array(ends, np.int64), broken, offset)

@@ -2,12 +2,13 @@
 
 import re
 import struct
-from typing import NamedTuple
 
 import numpy as np
 
 from csi_jax.errors import InputError
-from csi_jax.formats.captures import packets, parser
+from csi_jax.formats.captures import packets
+from csi_jax.formats.captures.packets import Capture
+from csi_jax.formats.captures.parser import LONGEST_RECORD, Parser
 
 # The first bytes: the byte order, and the parts of a second in a time.
 _CLASSIC = {
@@ -22,25 +23,11 @@ _INTERFACE, _PACKET, _RESOLUTION = 1, 6, 9  # pcapng's block types, and an optio
 _LINK_BYTES = {1: 14, 101: 0, 113: 16, 228: 0, 276: 20}  # Ethernet, raw IP and Linux's "any"
 _UDP, _UDP_HEADER = 17, 8
 _LONGEST_FRAME = 1 << 18
+_Columns = tuple[np.ndarray, ...]
 # Where a record of Nexmon's may begin, by the source address that it gives its frames.
 _RECORD_START = re.compile(b".{22}NEXMON", re.DOTALL)
 _BLOCK_START = re.compile(b".{34}NEXMON", re.DOTALL)
-START = re.compile(b"|".join(map(re.escape, [*_CLASSIC, _SECTION])))
 HEADER = struct.pack("<IHH4I", 0xA1B2C3D4, 2, 4, 0, 0, _LONGEST_FRAME, 1)  # of `record`s
-
-
-class Payloads(NamedTuple):
-    """One entry for each UDP datagram."""
-
-    record: np.ndarray  # the offset of its record
-    start: np.ndarray
-    end: np.ndarray  # of what was captured
-    time: np.ndarray
-
-
-def recognises(head: bytes) -> bool:
-    """By the magic number."""
-    return head[:4] in _CLASSIC or head[:4] == _SECTION
 
 
 def record(payload: bytes, time: float) -> bytes:
@@ -52,45 +39,53 @@ def record(payload: bytes, time: float) -> bytes:
     return struct.pack("<4I", *divmod(round(time * 1e6), 10**6), len(frame), len(frame)) + frame
 
 
-class Pcap:
+class Pcap(Parser):
     """One file or stream, which may begin anew."""
 
-    def __init__(self) -> None:
-        self._is_classic: bool | None = None
-        self._order, self.header = "<", b""
-        self._interfaces: list[tuple[int, float]] = []  # the link type, and ticks in a second
+    START = re.compile(b"|".join(map(re.escape, [*_CLASSIC, _SECTION])))
+    SUFFIX, _HEADER_BYTES = ".pcap", _FILE_HEADER
+    _is_classic, _order = True, "<"
+    _interfaces: tuple[tuple[int, float], ...] = ()  # the link type, and ticks in a second
 
-    def payloads(self, data: bytes, is_last: bool) -> tuple[Payloads, parser.Records]:
-        """Those of UDP over IPv4; other frames are ignored."""
-        if self._is_classic is None and len(data) >= 4:
-            self._is_classic = data[:4] != _SECTION
+    @classmethod
+    def recognises(cls, head: bytes) -> bool:
+        """By the magic number."""
+        return bool(cls.START.match(head))
+
+    def _datagrams(self, data: bytes, is_last: bool, capture: Capture) -> _Columns:
+        """The offsets of the records with UDP over IPv4; their payloads' starts and ends; times.
+
+        One more offset, at the end, is that of the bytes that wait for more.
+        """
         raw = np.frombuffer(data, np.uint8)
-        if self._is_classic:
-            found = parser.records(data, is_last, self._record, _FILE_HEADER, _RECORD_START)
-            record, ip, end, time = self._of_records(raw, found)
-        else:
-            found = parser.records(data, is_last, self._block, 12, _BLOCK_START)
-            record, ip, end, time = self._of_blocks(data, found)
+        if not self._header:
+            self._is_classic = not data.startswith(_SECTION)
+        start_of = _RECORD_START if self._is_classic else _BLOCK_START
+        starts, ends, done = self._records(data, is_last, capture, start_of)
+        frames = self._of_records if self._is_classic else self._of_blocks
+        record, ip, end, time = frames(data, starts, ends)
         first, protocol = (raw.take(ip + at, mode="clip").astype(int) for at in (0, 9))
         start = ip + 4 * (first & 15) + _UDP_HEADER
         is_udp = (first >> 4 == 4) & (protocol == _UDP) & (start <= end)
-        return Payloads(*(column[is_udp] for column in (record, start, end, time))), found
+        return np.r_[record[is_udp], done], start[is_udp], end[is_udp], time[is_udp]
 
-    def _record(self, data: bytes, offset: int) -> int:
-        """The size of a record, or of a file's header, which it notes."""
+    def _size(self, data: bytes, offset: int) -> int:
+        """That of a record, or of a file's header, which it notes."""
+        if not self._is_classic:
+            return self._block(data, offset)
         if known := _CLASSIC.get(data[offset : offset + 4]):
-            self._order, self.header = known[0], data[offset : offset + _FILE_HEADER]
+            self._order, self._header = known[0], data[offset : offset + _FILE_HEADER]
             link = struct.unpack_from(f"{self._order}I", data, offset + 20)[0] & 0xFFFF
-            self._interfaces = [(link, known[1])]
+            self._interfaces = ((link, known[1]),)
             return _FILE_HEADER
         parts, length = struct.unpack_from(self._order + "4xII", data, offset)
         fits = self._interfaces and 0 < length <= _LONGEST_FRAME and parts <= self._interfaces[0][1]
         return _RECORD_HEADER + length if fits else 0
 
-    def _of_records(self, raw: np.ndarray, found: parser.Records) -> tuple[np.ndarray, ...]:
+    def _of_records(self, data: bytes, start: np.ndarray, end: np.ndarray) -> _Columns:
         link, per_second = self._interfaces[0] if self._interfaces else (1, 1e6)
-        is_frame = found.end - found.start > _FILE_HEADER
-        start, end = found.start[is_frame], found.end[is_frame]
+        raw, is_frame = np.frombuffer(data, np.uint8), end - start > _FILE_HEADER
+        start, end = start[is_frame], end[is_frame]
         seconds, parts = packets.rows_at(raw, start, 8).view(f"{self._order}u4").T
         return start, start + _RECORD_HEADER + _link_bytes(link), end, seconds + parts / per_second
 
@@ -101,18 +96,18 @@ class Pcap:
         size = struct.unpack_from(f"{self._order}I", data, offset + 4)[0]
         end = offset + size
         fits = end > len(data) or data[end - 4 : end] == data[offset + 4 : offset + 8]
-        return size if fits and 12 <= size <= parser.LONGEST_RECORD and size % 4 == 0 else 0
+        return size if fits and 12 <= size <= LONGEST_RECORD and size % 4 == 0 else 0
 
-    def _of_blocks(self, data: bytes, found: parser.Records) -> tuple[np.ndarray, ...]:
+    def _of_blocks(self, data: bytes, starts: np.ndarray, ends: np.ndarray) -> _Columns:
         frames, order = [], self._order
-        for offset, end in zip(found.start.tolist(), found.end.tolist(), strict=True):
+        for offset, end in zip(starts.tolist(), ends.tolist(), strict=True):
             kind, size = struct.unpack_from(f"{order}I", data, offset)[0], end - offset
             if data.startswith(_SECTION, offset):
-                self._interfaces, self.header = [], data[offset:end]
+                self._interfaces, self._header = (), data[offset:end]
             elif kind == _INTERFACE and size >= 20:
-                self.header += data[offset:end]
+                self._header += data[offset:end]
                 link = struct.unpack_from(f"{order}H", data, offset + 8)[0]
-                self._interfaces.append((link, _per_second(data[offset + 16 : end - 4], order)))
+                self._interfaces += ((link, _per_second(data[offset + 16 : end - 4], order)),)
             elif kind == _PACKET and size >= 32:
                 number, high, low, length = struct.unpack_from(f"{order}4I", data, offset + 8)
                 if number < len(self._interfaces) and length <= size - 32:

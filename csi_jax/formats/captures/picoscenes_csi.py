@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from csi_jax.formats.captures import atheros, intel, intel_ax, packets
-from csi_jax.formats.captures.packets import Capture
 
 # By version; the fields are those of `CsiHeader`.
 HEADERS = {
@@ -21,7 +20,6 @@ _FORMATS = {0: "legacy", 1: "HT", 2: "VHT", 3: "HE", 4: "HE", 5: "EHT", 6: "EHT"
 _MATRICES = {b"BBv1": "I", b"BBv2": "Q"}  # a software radio's, with the type of its dimensions
 _ELEMENTS = {b"CD\x40": "<c16", b"CF\x20": "<c8"}
 _LARGEST = 1e15  # of a software radio's values, so that their power fits float32
-_Decoded = tuple[np.ndarray, str]
 
 
 class CsiHeader(NamedTuple):
@@ -37,28 +35,16 @@ class CsiHeader(NamedTuple):
     antennas: int  # of the Intel 5300's chains
     size: int  # the bytes of the CSI
 
+    def values(self, raw: np.ndarray, starts: np.ndarray) -> np.ndarray | None:
+        """CSI [n, receive chains × streams, subcarriers]; None if it does not fit this header."""
+        _, read = DEVICES[self.device]
+        return read(self, raw, starts) if self.receivers and self.subcarriers else None
 
-def header(version: int, stored: bytes) -> CsiHeader:
-    """From the segment's first bytes."""
-    return CsiHeader(*HEADERS[version].unpack(stored))
-
-
-def decode(
-    own: CsiHeader, raw: np.ndarray, starts: np.ndarray, capture: Capture
-) -> _Decoded | None:
-    """CSI [n, receive chains × streams, subcarriers] and its setting; or it counts them as lost."""
-    if own.device not in _DEVICES:
-        capture.unknown[f"device 0x{own.device:04x}"] += len(starts)
-        return None
-    name, read = _DEVICES[own.device]
-    csi = read(own, raw, starts) if own.receivers and own.subcarriers else None
-    if csi is None:
-        capture.broken += len(starts)
-        return None
-    chains = f"{own.receivers} receive chain(s)"
-    if read is _intel_5300:
-        chains = intel.named(_antennas(own, 1)[0])
-    return csi, f"{name}, {_FORMATS.get(own.format, 'unknown')}, {own.width} MHz, {chains}"
+    def setting(self) -> str:
+        (name, read), chains = DEVICES[self.device], f"{self.receivers} receive chain(s)"
+        if read is _intel_5300:
+            chains = intel.named(_antennas(self, 1)[0])
+        return f"{name}, {_FORMATS.get(self.format, 'unknown')}, {self.width} MHz, {chains}"
 
 
 def _antennas(own: CsiHeader, count: int) -> np.ndarray:
@@ -112,7 +98,7 @@ def _software_radio(own: CsiHeader, raw: np.ndarray, starts: np.ndarray) -> np.n
     return np.ascontiguousarray(csi.reshape(len(body), -1, own.subcarriers), np.complex64)
 
 
-_DEVICES = {
+DEVICES = {
     0x5300: ("Intel 5300", _intel_5300),
     0x9300: ("QCA9300", _qca9300),
     0x2000: ("AX200", _intel_ax),

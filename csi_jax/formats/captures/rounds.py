@@ -18,22 +18,22 @@ class Rounds:
 
     def add(
         self, csi: np.ndarray, time: np.ndarray, sender: np.ndarray, is_last: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The CSI and times of the rounds that these packets end."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The CSI and times of the rounds that these packets end, and each one's last row."""
         samples = []
         for row, (own, now) in enumerate(zip(sender.tolist(), time.tolist(), strict=True)):
             if self._seen and (own in self._seen or now - self._began > _STALE):
-                samples.append(self._ended())
+                samples.append(self._ended(row - 1))
             if not self._seen:
                 self._began = now
             self._seen.add(own)
             self._csi[own], self._time[own], self._now = csi[row], now, now
         if is_last and self._seen:
-            samples.append(self._ended())
+            samples.append(self._ended(len(csi) - 1))
+        joined, ends, last = ([sample[at] for sample in samples] for at in range(3))
         shape = len(samples), self._csi.shape[0] * self._csi.shape[1], self._csi.shape[2]
-        joined = np.array([own for own, _ in samples], np.complex64).reshape(shape)
-        return joined, np.array([now for _, now in samples], float)
+        return np.array(joined, np.complex64).reshape(shape), np.array(ends), np.array(last, int)
 
-    def _ended(self) -> tuple[np.ndarray, float]:
+    def _ended(self, row: int) -> tuple[np.ndarray, float, int]:
         self._seen = set()
-        return self._csi * ~(self._now - self._time > _STALE)[:, None, None], self._now
+        return self._csi * ~(self._now - self._time > _STALE)[:, None, None], self._now, row

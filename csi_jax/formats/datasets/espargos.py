@@ -1,6 +1,7 @@
 """ESPARGOS: complex CSI by array, row and column, with each antenna's RSSI."""
 
 import dataclasses
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -34,11 +35,11 @@ def decoder(first: Example, key: str) -> Decoder:
 
 def of_chosen_senders(parts: dict[Path, Part], hints: Hints) -> dict[Path, Part]:
     """Several transmitters are kept apart: one is taken, or each chosen one is a track."""
-    named = [part.sender for part in parts.values() if part.sender is not None]
+    named = Counter(s for p in parts.values() if p.sender is not None for s in p.sender.tolist())
     if not named or (hints.verbatim and hints.sender is None):
         return parts
-    choice, kept = senders.choose(np.concatenate(named), hints), {}
-    senders.count_others(np.concatenate(named), choice)
+    choice, kept = senders.choose(named, hints), {}
+    senders.count_others(named, choice)
     for file, part in parts.items():
         if part.sender is None:
             kept[file] = part
