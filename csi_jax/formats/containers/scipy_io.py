@@ -25,10 +25,8 @@ def _latest(load: Callable[[Path], Arrays], path: Path, version: tuple[int, int]
 
 def contents(load: Callable[[Path], Arrays], path: Path) -> Contents:
     """The arrays that `load` finds in the file; it is called again whenever they are needed."""
-    status = path.stat()
-
-    def arrays() -> Arrays:
-        return _latest(load, path.absolute(), (status.st_size, status.st_mtime_ns))
+    version = (status := path.stat()).st_size, status.st_mtime_ns
+    arrays = functools.partial(_latest, load, path.absolute(), version)
 
     def entry(name: str, array: np.ndarray) -> stored.Stored:
         if array.dtype.hasobject:

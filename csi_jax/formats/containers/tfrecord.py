@@ -3,8 +3,8 @@
 import functools
 import math
 import struct
-from collections.abc import Callable, Iterator
-from typing import Any, BinaryIO, NamedTuple
+from collections.abc import Iterator
+from typing import Any, BinaryIO
 
 import google_crc32c
 import numpy as np
@@ -115,20 +115,11 @@ class Example:
             raise self.error(f"it is not a valid {kind} message") from error
 
 
-class Decoder(NamedTuple):
-    """What turns a data set's record into CSI [antennas, subcarriers]."""
-
-    decode: Callable[[Example], np.ndarray]
-    notes: list[str]  # on what that does
-    station: np.ndarray | None  # each antenna's array, if there are several
-
-
 def examples(file: BinaryIO) -> Iterator[tuple[int, Example]]:
     """Every record's offset and content."""
     size, offset, number = file.seek(0, 2), 0, 0
     while offset < size:
-        example = read_example(file, number, offset)
-        end = file.tell()
+        example, end = read_example(file, number, offset), file.tell()
         yield offset, example
         offset, number = end, number + 1
 

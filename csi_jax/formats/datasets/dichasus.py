@@ -4,6 +4,7 @@ import fnmatch
 import json
 import logging
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,6 @@ import numpy as np
 from csi_jax.errors import InputError
 from csi_jax.formats import sniff
 from csi_jax.formats.containers import stored
-from csi_jax.formats.containers.tfrecord import Decoder, Example
 from csi_jax.runtime import files
 from csi_jax.runtime.text import listed
 from csi_jax.survey import limits
@@ -21,14 +21,13 @@ _log = logging.getLogger(__name__)
 _SET = re.compile(r"dichasus-([0-9a-z]+)")
 
 
-def decoder(path: Path, first: Example, key: str, own_offsets_only: bool) -> Decoder:
-    """For records like the first."""
-    shape = first.array(key).shape
-    if len(shape) != 3 or shape[2] != 2:
-        raise first.error(f"{key} has shape {shape}, not (antennas, subcarriers, 2)")
+def decoder(
+    path: Path, shape: tuple[int, ...], own_offsets_only: bool
+) -> tuple[Callable[[np.ndarray], np.ndarray], list[str], np.ndarray]:
+    """What turns a record's pairs into CSI, notes on that, and each antenna's array."""
     limits.require_shape((1, *shape[:2]))
-    notes, correction, order = ["subcarriers shifted from FFT order"], None, np.arange(shape[0])
-    station = None
+    notes, correction = ["subcarriers shifted from FFT order"], None
+    order, array = np.arange(shape[0]), np.zeros(shape[0], int)
     offsets = path.with_name(f"reftx-offsets-{path.name.partition('.')[0]}.json")
     if not (offsets.is_file() or own_offsets_only):
         offsets = _shared_offsets(path) or offsets
@@ -37,27 +36,22 @@ def decoder(path: Path, first: Example, key: str, own_offsets_only: bool) -> Dec
         notes.append(f"calibrated by {offsets.name}")
     if path.with_name("spec.json").is_file():
         order, array = _antennas(path.with_name("spec.json"), shape[0])
-        station = array if array.any() else None
         notes.append("antennas ordered by spec.json")
 
-    def decode(example: Example) -> np.ndarray:
-        pairs = example.array(key)
-        if pairs.shape != shape or pairs.dtype.kind == "c":
-            raise example.error(f"its CSI is {pairs.shape}, but the first record's is {shape}")
+    def decode(pairs: np.ndarray) -> np.ndarray:
         csi = np.fft.fftshift(stored.from_parts(pairs[..., 0], pairs[..., 1]), axes=-1)
         return (csi if correction is None else csi * correction)[order]
 
-    return Decoder(decode, notes, station)
+    return decode, notes, array
 
 
 def _shared_offsets(path: Path) -> Path | None:
     """The file for all parts of a set: its name has an x for each character that differs."""
     beside = sorted(path.parent.glob("reftx-offsets-*.json"))
     fitting = [file for file in beside if _matches(file, path)]
-    if len(fitting) > 1:
-        part = [file for file in fitting if file.stem.rpartition("-")[2] in path.stem.split("-")]
-        fewest = min(file.stem.count("x") for file in fitting)
-        fitting = part or [file for file in fitting if file.stem.count("x") == fewest]
+    part = [file for file in fitting if file.stem.rpartition("-")[2] in path.stem.split("-")]
+    fewest = min((file.stem.count("x") for file in fitting), default=0)
+    fitting = part or [file for file in fitting if file.stem.count("x") == fewest]
     if len(fitting) == 1:
         return fitting[0]
     if unused := fitting or beside:

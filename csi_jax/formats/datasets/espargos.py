@@ -7,30 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from csi_jax.formats import senders
-from csi_jax.formats.containers.tfrecord import Decoder, Example
+from csi_jax.formats.containers.tfrecord import Example
 from csi_jax.formats.part import Hints, Part
 from csi_jax.survey import lazy
 
 
-def decoder(first: Example, key: str) -> Decoder:
-    """For records like the first."""
-    has_rssi = "rssi" in first.features
-
-    def decode(example: Example) -> np.ndarray:
-        csi = example.array(key)
-        if csi.ndim < 2 or csi.dtype.kind != "c":
-            raise example.error(f"{key} is {csi.dtype.name} {csi.shape}, not complex CSI")
-        if has_rssi:
-            rssi = example.array("rssi")
-            if rssi.shape != csi.shape[:-1]:
-                raise example.error(f"rssi {rssi.shape} does not go with {key} {csi.shape}")
-            csi = csi * 10 ** (rssi.real[..., None] / 20)
-        return csi.reshape(-1, csi.shape[-1]).astype(np.complex64)
-
-    shape, station = first.array(key).shape, None
-    if len(shape) == 4 and shape[0] > 1:  # array, row, column, subcarrier
-        station = np.arange(shape[0]).repeat(shape[1] * shape[2])
-    return Decoder(decode, ["antenna axes flattened"] + ["scaled by rssi"] * has_rssi, station)
+def decode(csi: np.ndarray, example: Example) -> np.ndarray:
+    """A record's CSI as [antennas, subcarriers], scaled by its RSSI."""
+    if "rssi" in example.features:
+        rssi = example.array("rssi")
+        if rssi.shape != csi.shape[:-1]:
+            raise example.error(f"rssi {rssi.shape} does not go with the CSI {csi.shape}")
+        csi = csi * 10 ** (rssi.real[..., None] / 20)
+    return csi.reshape(-1, csi.shape[-1])
 
 
 def of_chosen_senders(parts: dict[Path, Part], hints: Hints) -> dict[Path, Part]:

@@ -35,20 +35,22 @@ def read(path: Path, hints: Hints) -> Part:
 
     csi_key = hints.csi_key or "csi"
     raw = first.array(csi_key)
-    is_espargos = raw.dtype.kind == "c"
-    if is_espargos:
-        decode, notes, station = espargos.decoder(first, csi_key)
+    if is_espargos := raw.dtype.kind == "c" and raw.ndim >= 2:
+        notes = ["antenna axes flattened"] + ["scaled by rssi"] * ("rssi" in first.features)
+        arrays = len(raw) if raw.ndim == 4 else 1  # array, row, column, subcarrier
+        station = np.arange(arrays).repeat(raw[..., 0].size // arrays)
+    elif raw.ndim == 3 and raw.shape[2] == 2:
+        from_pairs, notes, station = dichasus.decoder(path, raw.shape, hints.verbatim)
     else:
-        decode, notes, station = dichasus.decoder(path, first, csi_key, hints.verbatim)
-    decode = np.errstate(all="ignore")(decode)  # what overflows is not finite, so counts as zero
-    shape = decode(first).shape
+        raise first.error(f"{csi_key} has shape {raw.shape}, not (antennas, subcarriers, 2)")
 
+    @np.errstate(all="ignore")  # what overflows is not finite, so counts as zero
     def sample(file: BinaryIO, row: int) -> np.ndarray:
         example = tfrecord.read_example(file, row, offsets[row])
-        csi = decode(example)
-        if csi.shape != shape:
-            raise example.error(f"its CSI is {csi.shape}, but the first record's is {shape}")
-        return csi
+        own = example.array(csi_key)
+        if own.shape != raw.shape or (own.dtype.kind == "c") != is_espargos:
+            raise example.error(f"its CSI is {own.shape}, but the first record's is {raw.shape}")
+        return espargos.decode(own, example).astype("c8") if is_espargos else from_pairs(own)
 
     def read_rows(rows: np.ndarray) -> np.ndarray:
         with files.reading(path), path.open("rb") as file:
@@ -61,11 +63,11 @@ def read(path: Path, hints: Hints) -> Part:
         positions = Positions(table[:, [1, 0, 2][:width]] if degrees else table, key, degrees)
     return Part(
         format="ESPARGOS" if is_espargos else "DICHASUS",
-        csi=LazyCsi((len(offsets), *shape), read_rows),
+        csi=LazyCsi((len(offsets), len(station), raw.shape[-1 if is_espargos else 1]), read_rows),
         layout=f"{csi_key}: {raw.dtype.name} {raw.shape} per record; {'; '.join(notes)}",
         positions=positions,
         time=None if np.isnan(times).all() else np.array(times),
-        station=station,
+        station=station if station.any() else None,
         sender=np.array(senders) if any(senders) else None,
         subcarrier_order=None if is_espargos else "ascending",
     )
