@@ -179,6 +179,12 @@ def test_a_cut_packet_with_others_after_it(read, name, caplog):
     assert "1 cut or garbled" in caplog.text
 
 
+def test_a_cut_intel_packet_gives_its_sender_to_no_other():
+    records = [tools.intel(integers(3, 1, 30), at, sender=s) for at, s in enumerate([A, B, C])]
+    (found,) = TOOLS["Intel 5300"]().feed(records[0][:-77] + records[1] + records[2], True).kinds
+    assert found.stamps.sender.tolist() == ["", C]
+
+
 STREAMS = FILES | {
     "pcapng": tools.pcapng([tools.nexmon(h, at) for at, h in enumerate(integers(3, 64))]),
     "cores": tools.pcap([tools.nexmon(h, n // 2, n % 2) for n, h in enumerate(integers(6, 64))]),

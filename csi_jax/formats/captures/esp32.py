@@ -21,6 +21,11 @@ _TWICE = (114, 234, 490)  # under STBC, two such fields
 # so many values, and an older chip's with the LLTF.
 _PACKED_ALONE = {26: 26, 56: 56, 112: 56, 228: 114, 242: 242}
 _PACKED_WITH_LEGACY = (52, 108, 164, 276)
+_LOOKALIKES = {  # a second layout of the same length
+    **dict.fromkeys((64, 128), ("HT-LTF", _HT20 + 32)),  # the C6's HT20, alone or under STBC
+    114: ("one field", np.arange(114)),  # esp-radar's HT40, not the C5's HT20 under STBC
+    256: ("HT-LTF", _HT40 + 64),  # the C6's HT40 under STBC, not 802.11ax
+}
 _FIRST_COUNTS = {*_WITH_LEGACY, *_ALONE, *_TWICE, 26, 52}  # of `Edition.FIRST_LAYOUTS`
 _COUNTS = {*_FIRST_COUNTS, *_PACKED_ALONE, *_PACKED_WITH_LEGACY}
 _JUMP = 3  # times an ordinary step, between the band's two edges
@@ -56,14 +61,15 @@ class Esp32(esp32_lines.SerialLog):
             if (length == 106 or (length == 104 and is_current)) and _has_12_bits(pairs):
                 pairs = (pairs[:, :52, 1] << 28 >> 20 | pairs[:, :52, 0] & 255).reshape(-1, 26, 2)
             values = packets.as_complex(pairs[..., ::-1])  # the imaginary part comes first
-            is_other, other = _lookalike(values, is_newer, self.wanted)
-            for own, takes_other in packets.groups(is_other & is_current):
+            is_other = _is_lookalike(values, is_newer, self.wanted) & is_current
+            for own, is_lookalike in packets.groups(is_other):
                 part, own = values[own], rows[own]
-                if values.shape[1] in _PACKED_WITH_LEGACY:
+                if is_lookalike:
+                    name, columns = _LOOKALIKES[values.shape[1]]
+                elif values.shape[1] in _PACKED_WITH_LEGACY:
                     name, columns = self._packed(part, lines[own], capture)
                 else:
-                    field = other if takes_other else _field(part, secondary, is_newer, self.wanted)
-                    name, columns = field
+                    name, columns = _field(part, secondary, is_newer, self.wanted)
                 csi = part.take(columns, axis=1)[:, None]
                 capture.add(csi, lines["rssi"][own], stamps.take(own), name, max(channel, 0))
         return done
@@ -141,22 +147,18 @@ def _ascends(legacy: np.ndarray) -> bool | None:
     return bool(ends > middle) if is_clear else None
 
 
-def _lookalike(values: np.ndarray, is_newer: bool, wanted: Wanted) -> tuple[np.ndarray, _Field]:
-    """Which rows have a second layout of this length, as the chip's zeros show; and its field."""
+def _is_lookalike(values: np.ndarray, is_newer: bool, wanted: Wanted) -> np.ndarray:
+    """Which rows are one of the `_LOOKALIKES`, by the zeros of guards and centres."""
 
     def are_zero(*columns: int) -> np.ndarray:
         return np.count_nonzero(values[:, columns], axis=1) == 0
 
     count = values.shape[1]
-    if count in (64, 128) and is_newer and wanted.shape != (1, len(_LEGACY)):  # the C6's HT20
-        return are_zero(2, 3, 32, 61, 62) & ~are_zero(4, 5, 59, 60), ("HT-LTF", _HT20 + 32)
-    if count == 256:  # its HT40 under STBC, and not 802.11ax
-        return are_zero(63, 64, 65, 191, 192, 193), ("HT-LTF", _HT40 + 64)
-    # esp-radar's HT40, and not the C5's HT20 under STBC with its two centres
-    is_packed = (
-        ~are_zero(28, 85) & ~are_zero(0, 57) if count == 114 else np.zeros(len(values), bool)
-    )
-    return is_packed, ("one field", np.arange(114))
+    if count in (64, 128) and is_newer and wanted.shape != (1, len(_LEGACY)):
+        return are_zero(2, 3, 32, 61, 62) & ~are_zero(4, 5, 59, 60)
+    if count == 114:
+        return ~are_zero(28, 85) & ~are_zero(0, 57)
+    return are_zero(63, 64, 65, 191, 192, 193) if count == 256 else np.zeros(len(values), bool)
 
 
 def _field(values: np.ndarray, secondary: int, is_newer: bool, wanted: Wanted) -> _Field:

@@ -82,10 +82,9 @@ class SerialLog(Parser):
             before, listed, after = _around_list(line)
             if row := listed and self._row(before, listed, after):
                 rows.append(row)
-            if listed or not (
-                line and self._is_header(line)
-            ):  # a cut line may have run into this one
-                capture.broken += max(before.count(_TAG) - bool(row), 0)
+            elif not listed and "rssi" in line.lower() and self._is_header(line):
+                continue
+            capture.broken += max(before.count(_TAG) - bool(row), 0)  # others ran into this one
         lines = np.array(rows, _LINE)
         for name in dict.fromkeys(name for own in lines["added"] if own for name in own):
             cells = [(own or {}).get(name, "") for own in lines["added"]]

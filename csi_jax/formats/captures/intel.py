@@ -43,7 +43,8 @@ class Intel5300(Parser):
 
     START = re.compile(b"|".join(_pattern(r, s) for r in (3, 2, 1) for s in (1, 2, 3)), re.DOTALL)
     _HEADER_BYTES = _HEADER.itemsize
-    _first_codes = b""  # of two records
+    _first_code = b""
+    _has_frames: bool | None = None
 
     @classmethod
     def recognises(cls, head: bytes) -> bool:
@@ -56,15 +57,16 @@ class Intel5300(Parser):
 
     def _take(self, data: bytes, is_last: bool, capture: Capture) -> int:
         raw, (starts, ends, done) = np.frombuffer(data, "u1"), self._records(data, is_last, capture)
-        codes = raw[starts + 2]
+        codes, self._first_code = raw[starts + 2], self._first_code or data[2:3]
         if len(codes) == 0:
             return done
-        first = self._first_codes = max(self._first_codes, codes[:2].tobytes(), key=len)
-        may_be_half = codes[-1] == first[0] and (len(first) < 2 or _FRAME_CODE in first)
+        if len(codes) > 1:
+            self._has_frames = self._has_frames or _FRAME_CODE in codes
+        may_be_half = codes[-1] == self._first_code[0] and self._has_frames is not False
         if may_be_half and done == ends[-1] and not is_last:
             done, codes = int(starts[-1]), codes[:-1]
         rows = np.flatnonzero(codes == _CSI_CODE)
-        beside = (rows + (-1 if first[0] == _FRAME_CODE else 1)).clip(0, len(codes) - 1)
+        beside = (rows + (-1 if _FRAME_CODE in self._first_code else 1)).clip(0, len(codes) - 1)
         touches = (starts[beside] == ends[rows]) | (ends[beside] == starts[rows])
         frame_ends = ends[beside] * (touches & (codes[beside] == _FRAME_CODE))
         frames, starts = packets.of_frames(raw, starts[beside] + _PREFIX, frame_ends), starts[rows]

@@ -1,8 +1,8 @@
 """What every capture's parser gives, and the steps that they share."""
 
-import dataclasses
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,18 +49,18 @@ class Packets(NamedTuple):
         return self if mask.all() else Packets(self.csi[mask], self.stamps.take(mask), self.kind)
 
 
-@dataclasses.dataclass
+@dataclass
 class Capture:
     """The packets in some bytes."""
 
-    kinds: list[Packets] = dataclasses.field(default_factory=list)
+    kinds: list[Packets] = field(default_factory=list)
     broken: int = 0  # packets or lines that are cut or garbled
-    unknown: Counter[str] = dataclasses.field(default_factory=Counter)  # whole ones, by layout
-    breaks: list[Break] = dataclasses.field(default_factory=list)  # of the clock
+    unknown: Counter[str] = field(default_factory=Counter)  # whole ones, by layout
+    breaks: list[Break] = field(default_factory=list)  # of the clock
     is_ascending: bool = True  # False if the bytes leave the subcarriers' order open
     warnings: tuple[str, ...] = ()
     # The text of the columns that were added to a table, by the packets' offsets.
-    cells: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    cells: dict[str, np.ndarray] = field(default_factory=dict)
 
     def add(
         self,

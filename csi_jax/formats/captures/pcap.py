@@ -58,8 +58,8 @@ class Pcap(Parser):
         One more offset, at the end, is that of the bytes that wait for more.
         """
         raw = np.frombuffer(data, np.uint8)
-        if not self._header:
-            self._is_classic = not data.startswith(_SECTION)
+        if data.startswith(_SECTION) and not self._header:
+            self._is_classic = False
         start_of = _RECORD_START if self._is_classic else _BLOCK_START
         starts, ends, done = self._records(data, is_last, capture, start_of)
         frames = self._of_records if self._is_classic else self._of_blocks
