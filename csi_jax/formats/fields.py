@@ -208,7 +208,7 @@ def _vector(
 ) -> np.ndarray | None:
     """An array that does not fit is of something else, such as the packets of another sensor."""
     array = contents[name]
-    is_vector = array.size in counts and array.size in array.shape and not array.refusal
+    is_vector = array.size in counts and array.size in (1, *array.shape) and not array.refusal
     if is_vector and array.dtype.kind in kinds:
         return array.read().ravel().astype(str if array.dtype.kind in "OU" else array.dtype)
     _log.warning("%s is %s, not %s, and is ignored.", name, array, what)

@@ -72,6 +72,7 @@ def read(kind: str, contents: Contents, hints: Hints) -> Part:
 def with_labels(part: Part, contents: Contents, near: str, hints: Hints) -> Part:
     """With the groups, tracks and devices that these arrays name."""
     roles = ("group", "track") if hints.is_earlier_run else (*fields.KEYS, "sample")
+    contents = {key: own for key, own in contents.items() if own.shape or not hints.is_earlier_run}
     labels = {} if part.track is None else {"device": part.track}  # a capture's senders
     labels = fields.labels(contents, near, len(part.csi), roles) | labels
     group, track = labels.get("group"), keys.track_of(labels)
@@ -168,5 +169,5 @@ def _looks_like_csi(array: Stored, contents: Contents) -> bool:
     """Without a usual name: any complex array, or a real one of three axes that is alone."""
     if len(contents) == 1 and array.refusal:
         return True
-    alone = len(contents) == 1 and len(array.shape) > 2
+    alone = len(array.shape) > 2 and sum(bool(own.shape) for own in contents.values()) == 1
     return len(array.shape) >= 2 and (array.dtype.kind == "c" or alone)

@@ -35,8 +35,9 @@ def read(
             return of_table(_table(path, kind, key, sheet), path.name, hints)
         contents = CONTAINERS[kind](path)
         found = fields.positions(contents, hints)
-        if found is None and len(contents) == 1:
-            found = fields.positions(contents, Hints(position_key=next(iter(contents))))
+        arrays = [name for name, array in contents.items() if array.shape or array.refusal]
+        if found is None and len(arrays) == 1:
+            found = fields.positions(contents, Hints(position_key=arrays[0]))
         if found is None:
             listing = fields.listing(contents)
             raise InputError(f"no positions were found ({listing}): name them with --position_key")

@@ -11,6 +11,7 @@ from csi_jax.survey.provenance import Edition, Reading
 from csi_jax.survey.survey import order_of
 from tests import surveys
 from tests.formats import capture_writers as tools
+from tests.formats import writers
 from tests.formats.capture_writers import integers
 
 TIME, LOGGED, UNIX = np.arange(20) / 10, np.arange(-1, 10) / 4, 1.7e9
@@ -99,10 +100,29 @@ def test_a_log_names_senders_as_devices(tmp_path):
     np.testing.assert_allclose(survey.position[::2], WALKS[:20], atol=1e-9)
 
 
+def test_positions_in_an_esp32_table_are_those_of_the_packets_taken(tmp_path):
+    senders = [tools.A, tools.B, tools.A, tools.A]
+    lines = [tools.esp32(integers(64), at, sender=own).strip() for at, own in enumerate(senders)]
+    rows = "".join(f"{line},{at},{2 * at},1.5,day {at}\n" for at, line in enumerate(lines))
+    (tmp_path / "a.csv").write_text(f"{tools.ESP32_HEADER.strip()},x,y,z,group\n{rows}")
+    survey = load_survey(tmp_path / "a.csv")
+    assert survey.position.tolist() == [[0, 0, 1.5], [2, 4, 1.5], [3, 6, 1.5]]
+    assert survey.group.tolist() == ["day 0", "day 2", "day 3"]
+    assert load_survey(tmp_path / "a.csv", position_key="y,x").position[1].tolist() == [4, 2]
+
+
+@pytest.mark.parametrize("write", [writers.npz, writers.hdf5])
+def test_a_single_label_stands_for_all_of_a_files_samples(tmp_path, write):
+    for at, day in enumerate(["monday", "monday", "friday"]):
+        write(tmp_path / f"{at}.h5", csi=integers(4, 2, 8) + at, group=day)
+    assert load_survey(tmp_path).group.tolist() == ["monday"] * 8 + ["friday"] * 4
+
+
 def test_one_device_does_not_join_its_walks(tmp_path):
     arrays = {"time": np.tile(TIME, 2), "group": np.repeat([1, 2], 20), "device": "phone"}
     np.savez(tmp_path / "a.npz", csi=integers(40, 2, 8), **arrays)
-    assert order_of(load_survey(tmp_path / "a.npz")).track.tolist() == [0] * 20 + [1] * 20
+    survey = load_survey(tmp_path / "a.npz")
+    assert survey.track.tolist() == ["phone 1"] * 20 + ["phone 2"] * 20
 
 
 def test_a_row_for_each_sample_goes_by_its_file(tmp_path):

@@ -40,7 +40,7 @@ def contents(path: Path, matlab: bool = False) -> Contents:
                 seen[item.id] = name
                 if isinstance(item, h5py.Group):
                     visit(item, f"{name}/", depth + 1)
-                elif isinstance(item, h5py.Dataset) and item.shape:
+                elif isinstance(item, h5py.Dataset) and item.shape is not None:
                     found[name] = _array(path, item, matlab)
 
     with _open(path) as file:
@@ -63,6 +63,9 @@ def _array(path: Path, dataset: Any, matlab: bool) -> Stored:
     chunk_bytes = int(np.prod(chunks or 0, dtype=float)) * dataset.dtype.itemsize
     limits.require(chunk_bytes, limits.WHOLE_BYTES, "bytes in one chunk")
     total_bytes = dataset.size * dataset.dtype.itemsize
+    if not shape:
+        value = (dataset.asstr("utf-8", "replace") if is_text else dataset)[...]
+        return stored.loaded_whole(value.view, shape, value.dtype)
 
     def take(rows: np.ndarray, axis: int) -> np.ndarray:
         axis = len(shape) - 1 - axis if matlab else axis

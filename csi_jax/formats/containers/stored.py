@@ -30,7 +30,7 @@ class Stored:
         limits.require(self.size * self.dtype.itemsize, limits.WHOLE_BYTES, "bytes in one piece")
         if self.size == 0:
             return np.empty(self.shape, self.dtype)
-        return self.take(np.arange(self.shape[0]), 0)
+        return self.take(np.arange(math.prod(self.shape[:1])), 0)
 
     @property
     def size(self) -> int:
