@@ -63,7 +63,11 @@ FIELDS: dict[str, tuple[_Rule, str]] = {
         "AdamW's, in fast for a run of 1000 steps; paper and direct add it to the gradient.",
     ),
     "hidden_size": (_COUNT, "Width of the hidden dense layers."),
-    "dimensions": (_DIMENSIONS, "2 for horizontal positions, 3 to include height."),
+    "dimensions": (
+        _DIMENSIONS,
+        "2 for x and y, 3 with z; if automatic, 3 if the survey spans z.",
+    ),
+    "keep_labels": (_SWITCH, "Only name a late log or a group in another frame; repair neither."),
     "calibration_fraction": (_SHARE, "Share held out to calibrate radius90; 0 gives no radius."),
     "dtype": (_one_of("float32", "bfloat16"), "Type of the encoder's products."),
     "halve_every": (_COUNT, "Epochs between halvings of the rate."),
@@ -111,9 +115,10 @@ class Recipe:
     learning_rate: float
     weight_decay: float
     hidden_size: int
-    dimensions: int = 2
+    dimensions: int | None = None
     calibration_fraction: float = 0.1
     dtype: str = "float32"
+    keep_labels: bool = False
 
     def __post_init__(self) -> None:
         for field in settings_of(self):
@@ -124,6 +129,11 @@ class Recipe:
             if not (isinstance(value, accepted) and rule.holds(value)):
                 raise InputError(f"{field.name} must be {rule.wanted}, not {value!r}")
             object.__setattr__(self, field.name, rule.kind(value))
+
+
+def dimensions_of(recipe: Recipe) -> int:
+    """Training replaces automatic ones by the survey's; without a survey they are 2."""
+    return recipe.dimensions or 2
 
 
 def settings_of(recipe: Recipe | type[Recipe]) -> list[dataclasses.Field[Any]]:

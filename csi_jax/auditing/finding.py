@@ -1,5 +1,6 @@
-"""What a check found, and how it names samples."""
+"""What a check found, how it names samples, and how it gives them other labels."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ class Finding(NamedTuple):
 
     text: str
     rows: np.ndarray = np.zeros(0, int)
+    repair: str = ""  # what is done to the labels, if anything; then those of the rows are dropped
 
 
 def named(survey: Survey, rows: np.ndarray) -> str:
@@ -30,3 +32,10 @@ def in_files(survey: Survey, rows: np.ndarray) -> str:
     """Such as " (in a.csv, b.csv)"; nothing unless the survey has several files."""
     files, file = survey.provenance.files, survey.provenance.file
     return "" if file is None else f" (in {listed((files[at] for at in np.unique(file[rows])), 3)})"
+
+
+def with_positions(survey: Survey, position: np.ndarray) -> Survey:
+    """A copy that shares all else."""
+    survey = copy.copy(survey)
+    survey.position = position
+    return survey

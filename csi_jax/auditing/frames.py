@@ -7,6 +7,9 @@ import numpy as np
 _UNITS = {"cm": 100.0, "mm": 1000.0, "feet": 1 / 0.3048, "km": 1e-3}  # in a metre
 _ROUNDS, _SAME_UNIT = 8, 1.25
 _ALIGNED_DEGREES = 12
+FEWEST_POSITIONS = 8
+GAIN, _FIT = 3.0, 0.3
+LEAST_SHIFT = 0.03  # of the site's radius
 
 
 class Frame(NamedTuple):
@@ -30,6 +33,20 @@ class Frame(NamedTuple):
         if quarter == 0:
             return "be shifted by ({:.3g}, {:.3g}) m".format(*self.offset)
         return f"be turned by {angle:.0f}°"
+
+
+def other_frame(position: np.ndarray, label: np.ndarray, site: float) -> Frame | None:
+    """The frame of labels [n, 2], if it is plainly not that of their estimated positions [n, 2].
+
+    It must cut the median error to a third, and to 0.3 of the labels' radius; and that error must
+    be over 0.03 of the `site`'s radius.
+    """
+    if len(np.unique(label, axis=0)) < FEWEST_POSITIONS:
+        return None
+    if (off := np.median(np.linalg.norm(position - label, axis=1))) <= LEAST_SHIFT * site:
+        return None
+    frame = fit_frame(position, label)
+    return frame if frame.residual < min(off / GAIN, _FIT * radius(label) / frame.scale) else None
 
 
 def fit_frame(position: np.ndarray, label: np.ndarray) -> Frame:

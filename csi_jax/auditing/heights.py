@@ -1,47 +1,103 @@
-"""Heights and floors that a model in two dimensions would drop."""
+"""Whether a survey spans a third axis: floors, storeys, a volume, or a height that is not z."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from csi_jax.auditing.finding import Finding
-from csi_jax.survey import splits
+from csi_jax.survey import sites, splits
 from csi_jax.survey.survey import Survey
 
 _FEWEST_POSITIONS, _MOST_POSITIONS = 8, 20_000
-_STOREY, _LEAST_SHARE = 1.8, 0.05  # metres of heights with no position; of those on each side
-_STACKED = 0.1  # of the positions have their nearest neighbour on another storey
+_SCATTERED = 128  # positions; among so few, a walk's neighbours are from other passes
+_STOREY, _LEAST_SHARE = 1.8, 0.05  # metres of heights with few positions; of those on each side
+_STAIRS = 0.5  # the most positions between two storeys, over those of the smaller one
+_STACKED = 0.25  # of the smaller storey lies over or under the other
 _VOLUME = 0.15  # the height between neighbours, over the horizontal rms radius
-_FLAT = 0.3  # the spread of y over that of z
+_WIDE, _UNTOLD = 0.3, 0.25  # metres that a floor's z spreads; and its share between neighbours
 
 
-def findings(survey: Survey, position: np.ndarray) -> Iterator[Finding]:
-    """For the positions [n, 2 or 3] that the survey has. Heights on one surface are no loss."""
-    spots = np.unique(position[np.isfinite(position).all(axis=1)], axis=0)
-    if position.shape[1] < 3 or len(spots) < _FEWEST_POSITIONS:
+class _Span(NamedTuple):
+    """How the positions span z."""
+
+    cause: str
+    is_sure: bool = True
+    remedy: str = "give --dimensions=3"
+
+
+def dimensions_of(survey: Survey) -> int:
+    """3 if it is sure that the survey spans z, or else 2."""
+    return 3 if (span := _span(survey)) and span.is_sure else 2
+
+
+def findings(survey: Survey, dimensions: int | None) -> Iterator[Finding]:
+    """For a model of so many dimensions, or of as many as the survey spans."""
+    if dimensions == 3 or (span := _span(survey)) is None:
         return
-    spots = splits.thinned(spots, _MOST_POSITIONS)
-    two = KDTree(spots[:, :2]).query(spots[:, :2], k=2)[1]
-    other = np.where(two[:, 0] == np.arange(len(spots)), two[:, 1], two[:, 0])
-    z, (x_spread, y_spread, z_spread) = spots[:, 2], spots.std(axis=0)
-    core = np.sort(z)[int(_LEAST_SHARE * len(z)) : len(z) - int(_LEAST_SHARE * len(z))]
-    at = np.diff(core).argmax()
-    is_above, steps = z > core[at], abs(z - z[other])
-    # The heights of GNSS wander by metres.
-    is_volume = survey.crs is None and np.median(steps) > _VOLUME * np.hypot(x_spread, y_spread)
-    if is_volume and y_spread < _FLAT * z_spread:
+    if dimensions is None and span.is_sure:
         yield Finding(
-            "y seems to be the height, while z spans the floor and is dropped: name the floor's two"
-            " columns with --position_key=x,z, or give --dimensions=3."
+            f"{span.cause}, so estimates have x, y and z, and errors count all three. Give"
+            " --dimensions=2 to drop z."
         )
-    elif core[at + 1] - core[at] > _STOREY and (is_above != is_above[other]).mean() > _STACKED:
-        yield Finding(
-            f"The positions lie on storeys above each other, from z = {core[0]:.3g} to"
-            f" {core[-1]:.3g} m, but z is dropped: give --dimensions=3."
+    else:
+        yield Finding(f"{span.cause}, but z is dropped: {span.remedy}.")
+
+
+def _span(survey: Survey) -> _Span | None:
+    """Heights on one surface span nothing, and nor do those that most labels lack."""
+    if survey.position is None or survey.position.shape[1] < 3:
+        return None
+    is_known = np.isfinite(survey.position)
+    position = survey.position[is_known.all(axis=1)]
+    if 2 * len(position) <= is_known[:, :2].all(axis=1).sum():
+        return None
+    if survey.provenance.z_is_floor:
+        floors = len(np.unique(position[:, 2].round()))
+        return _Span(f"The positions lie on {floors} floors, numbered in z") if floors > 1 else None
+    site = sites.site_of(position)
+    spots = np.unique(position[site.distance <= site.radius], axis=0)
+    if len(spots) < _FEWEST_POSITIONS:
+        return None
+    spots = splits.thinned(np.random.default_rng(0).permutation(spots), _MOST_POSITIONS)
+    low, high = np.quantile(spots[:, 2], [_LEAST_SHARE, 1 - _LEAST_SHARE], method="nearest")
+    z, reach = spots[:, 2].clip(low, high), f"from z = {low:.3g} to {high:.3g} m"
+    is_gnss = survey.crs is not None  # whose heights wander by metres, and differ between passes
+    step = abs(z[:_SCATTERED] - z[_neighbours(spots[:_SCATTERED, :2])]).mean()
+    radius = np.hypot(*spots[:, :2].std(axis=0))
+    is_steep = z.std() > _WIDE and (step > _UNTOLD * z.std() or z.std() > radius)
+    if not is_gnss and is_steep and (height := sites.height_axis(spots)) != 2:
+        return _Span(
+            f"{'xy'[height]} seems to be the height, while z spans the floor",
+            remedy=f"name the floor's two columns with --position_key={'yx'[height]},z, or give"
+            " --dimensions=3",
         )
-    elif is_volume:
-        yield Finding(
-            f"The positions fill a volume, from z = {core[0]:.3g} to {core[-1]:.3g} m, but z is"
-            " dropped: give --dimensions=3."
-        )
+    if _has_storeys(spots):
+        return _Span(f"The positions lie on storeys above each other, {reach}", not is_gnss)
+    if not is_gnss and step > _VOLUME * radius:
+        return _Span(f"The positions fill a volume, {reach}")
+    return None
+
+
+def _has_storeys(spots: np.ndarray) -> bool:
+    """Whether 1.8 m of heights hold few positions, and those above and below them are stacked.
+
+    A position is stacked if the other side is horizontally within 1.8 m of it, or nearest to it.
+    """
+    spots = spots[np.argsort(spots[:, 2], kind="stable")]
+    z = spots[:, 2]
+    end, start = np.searchsorted(z, z, side="right"), np.searchsorted(z, z + _STOREY, side="right")
+    smaller = np.minimum(end, len(z) - start)
+    between = np.where(smaller > _LEAST_SHARE * len(z), (start - end) / smaller.clip(1), np.inf)
+    if between[at := between.argmin()] > _STAIRS:
+        return False
+    own, other = sorted((spots[: end[at], :2], spots[start[at] :, :2]), key=len)
+    beside = KDTree(own).query(own, k=[2])[0][:, 0]
+    return bool((KDTree(other).query(own)[0] <= np.maximum(beside, _STOREY)).mean() > _STACKED)
+
+
+def _neighbours(points: np.ndarray) -> np.ndarray:
+    """The row of each point's nearest other."""
+    two = KDTree(points).query(points, k=2)[1]
+    return np.where(two[:, 0] == np.arange(len(points)), two[:, 1], two[:, 0])

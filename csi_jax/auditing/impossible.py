@@ -1,13 +1,12 @@
 """Labels that cannot be right: lost fixes, placeholders and other units, far outside the site."""
 
-import copy
 import logging
 
 import numpy as np
 import scipy
 
 from csi_jax.auditing import matching
-from csi_jax.auditing.finding import Finding, named
+from csi_jax.auditing.finding import Finding, named, with_positions
 from csi_jax.auditing.matching import Channels
 from csi_jax.survey.sites import FEWEST_POSITIONS, Site, site_of
 from csi_jax.survey.survey import Survey
@@ -50,6 +49,7 @@ def finding(survey: Survey, rows: np.ndarray) -> Finding:
         f" count as unlabelled: {named(survey, rows)}. Check them for lost fixes, placeholders or"
         " another unit.",
         rows,
+        f"{len(rows)} impossible positions are left out",
     )
 
 
@@ -57,10 +57,9 @@ def unlabelled(survey: Survey, rows: np.ndarray) -> Survey:
     """A copy without the positions of these rows."""
     if survey.position is None or len(rows) == 0:
         return survey
-    position, survey = survey.position.copy(), copy.copy(survey)
+    position = survey.position.copy()
     position[rows] = np.nan
-    survey.position = position
-    return survey
+    return with_positions(survey, position)
 
 
 def without_impossible(survey: Survey, position: np.ndarray, surveyed: np.ndarray) -> Survey:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from csi_jax.survey import lazy, splits, stream
-from csi_jax.survey.survey import Survey
+from csi_jax.survey.sites import floor_first
+from csi_jax.survey.survey import Survey, positions_of
 
 _MOST_SAMPLES, _MOST_BYTES = 16_384, 1 << 30
 _REFERENCES, _TRIED, _BLOCK = 4096, 256, 256
@@ -30,13 +31,19 @@ class Channels:
     """Some labelled `rows` of a survey. Queries and matches count these samples."""
 
     rows: np.ndarray
-    position: np.ndarray
+    position: np.ndarray  # with the floor's two axes first
     spot: np.ndarray
     features: np.ndarray
 
     def take(self, index: np.ndarray) -> "Channels":
         """Some of the samples."""
         return Channels(**{name: values[index] for name, values in vars(self).items()})
+
+    def relabelled(self, survey: Survey) -> "Channels":
+        """With the labels of a repaired survey, for the samples that still have one."""
+        position = floor_first(positions_of(survey, self.position.shape[1]))[self.rows]
+        own = dataclasses.replace(self, position=position).take(np.isfinite(position).all(axis=1))
+        return dataclasses.replace(own, spot=splits.number(own.position))
 
     def some(self, most: int) -> np.ndarray:
         """At most so many samples, evenly spread."""

@@ -1,64 +1,158 @@
 """An offset between the clocks of the positions and of the CSI, from places passed twice."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from csi_jax.auditing.finding import Finding
+from csi_jax.auditing.finding import Finding, with_positions
 from csi_jax.auditing.matching import Channels
-from csi_jax.survey.survey import Survey, order_of
+from csi_jax.survey import tracks
+from csi_jax.survey.survey import Survey, order_of, positions_of
 
 _LARGEST = 10.0  # seconds, either way
-_STEPS = 801
+_OFFSETS = np.linspace(-_LARGEST, _LARGEST, 801)
 _QUERIES, _FEWEST_PAIRS, _FEWEST_VISITS = 2048, 12, 4
 _SHARES = (0.02, 0.06, 0.2, 0.6)  # of the pairs, the most alike first
 _GAIN, _LEAST_SECONDS = 0.7, 0.15
+_MOST_LOST = 0.5  # of the labels, at the ends of tracks and of their gaps
 
 
-def findings(survey: Survey, position: np.ndarray, channels: Channels) -> Iterator[Finding]:
+class Offset(NamedTuple):
+    """How late the positions are logged."""
+
+    late: float  # seconds
+    is_shared: bool  # by all tracks, as far as they tell
+
+
+class _Timeline:
+    """The tracks one after another and far apart, with their labels p(t) at any time."""
+
+    def __init__(self, survey: Survey, position: np.ndarray) -> None:
+        order = order_of(survey)
+        self.time, self.track = np.full(len(survey), np.nan), np.full(len(survey), -1)
+        self.time[order.rows] = np.cumsum(np.nan_to_num(order.seconds, posinf=1e3 * _LARGEST))
+        self.track[order.rows] = order.track
+        rows = order.rows[np.isfinite(position[order.rows]).all(axis=1)]
+        self._logged, self._position = self.time[rows], position[rows]
+
+    def at(self, time: np.ndarray) -> np.ndarray:
+        """p(t), [..., d]."""
+        return np.stack([np.interp(time, self._logged, axis) for axis in self._position.T], axis=-1)
+
+    def is_off(self, time: np.ndarray) -> np.ndarray:
+        """Whether each time is outside the tracks, or in a long gap."""
+        step = np.diff(self._logged, prepend=-np.inf, append=np.inf)
+        return step[np.searchsorted(self._logged, time)] > _LARGEST
+
+
+def offset_of(survey: Survey, channels: Channels) -> Offset | None:
     """The δ that brings together the labels of like channels that were measured far apart in time.
 
     With p(t) a track's interpolated labels, it minimises the mean of log(‖p(tᵢ + δ) − p(tⱼ + δ)‖ +
-    their median / 10) over such pairs. It is named if the distances fall by 30%, also in each half
-    of the pairs under the δ of the other half.
+    their median / 10) over such pairs. It counts if the distances fall by 30%, also in each half of
+    the pairs under the δ of the other half.
     """
-    timeline = _timeline(survey, position)
-    timed = np.flatnonzero(np.isfinite(timeline))
-    channels = channels.take(np.isfinite(timeline[channels.rows]))
+    line = _Timeline(survey, positions_of(survey, channels.position.shape[1]))
+    channels = channels.take(np.isfinite(line.time[channels.rows]))
     if len(channels.rows) < 4 * _FEWEST_PAIRS:
-        return
-    time, timed = timeline[channels.rows], timed[np.argsort(timeline[timed], kind="stable")]
-    queries = channels.some(_QUERIES)
+        return None
+    time, queries = line.time[channels.rows], channels.some(_QUERIES)
     found = channels.nearest(queries, 1, lambda i, j: abs(time[i] - time[j]) < _LARGEST)
     order = np.argsort(found.distance[:, 0])[: np.isfinite(found.distance).sum()]
-    pairs = np.c_[time[queries], time[found.samples[:, 0]]][order[: int(_SHARES[-1] * len(order))]]
-    offsets = np.linspace(-_LARGEST, _LARGEST, _STEPS)
-    moved = pairs[None] + offsets[:, None, None]
-    x, y = (np.interp(moved, timeline[timed], axis) for axis in position[timed, :2].T)
-    gaps = np.hypot(*(axis[..., 0] - axis[..., 1] for axis in (x, y)))
-    # An offset that moves a sample off its track gains nothing by that.
-    step = np.diff(timeline[timed], prepend=-np.inf, append=np.inf)
-    is_off = (step[np.searchsorted(timeline[timed], moved)] > _LARGEST).any(axis=2)
-    gaps = np.where(is_off, np.maximum(gaps, gaps[_STEPS // 2]), gaps)
+    rows = channels.rows[
+        np.c_[queries, found.samples[:, 0]][order[: int(_SHARES[-1] * len(order))]]
+    ]
+    pairs = line.time[rows]
+    shifted = pairs + _OFFSETS[:, None, None]
+    gaps = _on_track(_apart(line.at(shifted)), line.is_off(shifted).max(axis=2))
     tried = [
         _estimate(gaps[:, :count], pairs[:count].min(axis=1))
         for count in {max(int(share * len(order)), _FEWEST_PAIRS) for share in _SHARES}
         if count <= len(pairs)
     ]
-    ratio, best = min(tried, default=(1.0, 0))
-    if ratio < _GAIN and _LEAST_SECONDS <= abs(late := offsets[best]) < _LARGEST:
-        yield Finding(
-            f"The positions are logged {abs(late):.2f} s {'late' if late > 0 else 'early'}, going"
-            " by the places that were passed twice: give"
-            f" --time_offset={(survey.provenance.time_offset or 0) - late:.2f}."
-        )
+    late = _counted(*min(tried, default=(1.0, 0)))
+    return Offset(late, _is_shared(line, rows, late)) if late else None
 
 
-def _timeline(survey: Survey, position: np.ndarray) -> np.ndarray:
-    """Each labelled sample's time [n], with the tracks one after another and far apart; or NaN."""
-    order, time = order_of(survey), np.full(len(survey), np.nan)
-    time[order.rows] = np.cumsum(np.where(np.isinf(order.seconds), 1e3 * _LARGEST, order.seconds))
-    return np.where(np.isfinite(position).all(axis=1), time, np.nan)
+def behind(survey: Survey, label: np.ndarray, rows: np.ndarray, estimate: np.ndarray) -> float:
+    """The δ that brings the labels [n, d] to the estimates of some rows, by the same rule; or 0."""
+    line = _Timeline(survey, label)
+    time, estimate = (x[np.isfinite(line.time[rows])] for x in (line.time[rows], estimate))
+    if len(time) < _FEWEST_PAIRS:
+        return 0.0
+    shifted = time + _OFFSETS[:, None]
+    gaps = _on_track(np.linalg.norm(line.at(shifted) - estimate, axis=2), line.is_off(shifted))
+    return _counted(*_estimate(gaps, time))
+
+
+def moved(survey: Survey, late: float) -> Survey:
+    """With p(t + δ) for each label p(t); NaN where that lies beyond its track, or in a gap.
+
+    Samples without a time, and tracks that stand still, keep their labels.
+    """
+    assert survey.position is not None
+    assert survey.time is not None
+    position, order = survey.position.copy(), order_of(survey)
+    for rows in np.split(order.rows, np.flatnonzero(np.isinf(order.seconds))[1:]):
+        rows = rows[np.isfinite(position[rows, :2]).all(axis=1)]
+        if (abs(position[rows] - position[rows[:1]]) > 0).any():
+            time = survey.time[rows]
+            position[rows] = tracks.interpolated(time, position[rows], time + late)
+    return with_positions(survey, position)
+
+
+def finding(survey: Survey, repaired: Survey, offset: Offset, keep_labels: bool) -> Finding:
+    """The offset is applied unless the user gave one, a track differs, or most labels would go."""
+    text = f"The positions are {logged(offset.late)}, going by the places that were passed twice"
+    given = flag(survey, offset.late)
+    before, after = (np.isfinite(positions_of(own)[:, 0]).sum() for own in (survey, repaired))
+    if not offset.is_shared:
+        return Finding(f"{text}, but not on every track. They are kept: check each track's clock.")
+    if keep_labels or survey.provenance.time_offset is not None or after < _MOST_LOST * before:
+        return Finding(f"{text}. They are kept; to move them, give {given}.")
+    return Finding(
+        f"{text}, so {given} is applied; {before - after} samples at the ends of tracks and gaps"
+        " lose their label. Give --time_offset=0 to keep the positions as they are.",
+        repair=f"they are moved along their tracks by {given}",
+    )
+
+
+def logged(late: float) -> str:
+    """Such as "logged 1.50 s late"."""
+    return f"logged {abs(late):.2f} s {'late' if late > 0 else 'early'}"
+
+
+def flag(survey: Survey, late: float) -> str:
+    """That which mends the survey's files."""
+    return f"--time_offset={(survey.provenance.time_offset or 0) - late:.2f}"
+
+
+def _is_shared(line: _Timeline, rows: np.ndarray, late: float) -> bool:
+    """False if some track's pairs of rows [m, 2] are 30% closer with that track left unmoved."""
+    time, track = line.time[rows], line.track[rows]
+    gaps, floor = _apart(line.at(time + late)), np.median(_apart(line.at(time))) / 10 + 1e-30
+    for at in np.unique(track):
+        if (own := (track == at).any(axis=1)).sum() >= _FEWEST_PAIRS:
+            unmoved = _apart(line.at(time[own] + late * (track[own] != at)))
+            if np.log((unmoved + floor) / (gaps[own] + floor)).mean() < np.log(_GAIN):
+                return False
+    return True
+
+
+def _apart(pairs: np.ndarray) -> np.ndarray:
+    """The distances within pairs of positions [..., 2, d]."""
+    return np.linalg.norm(pairs[..., 0, :] - pairs[..., 1, :], axis=-1)
+
+
+def _on_track(gaps: np.ndarray, is_off: np.ndarray) -> np.ndarray:
+    """For gaps [offsets, pairs]: an offset that moves a sample off its track gains nothing."""
+    return np.where(is_off, np.maximum(gaps, gaps[len(gaps) // 2]), gaps)
+
+
+def _counted(ratio: float, best: int) -> float:
+    """The seconds of an `_estimate`, as a flag would give them; 0 if it is too weak or small."""
+    late = round(float(_OFFSETS[best]), 2)
+    return late if ratio < _GAIN and _LEAST_SECONDS <= abs(late) < _LARGEST else 0.0
 
 
 def _estimate(gaps: np.ndarray, time: np.ndarray) -> tuple[float, int]:

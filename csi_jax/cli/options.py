@@ -57,6 +57,7 @@ def define_data(values: Flags, labelled: bool = True) -> None:
         choices = ["metres", "latlon", "lonlat"]
         flags.DEFINE_enum("coordinates", None, choices, text, flag_values=values)
         text = "Seconds to add to the positions' times; negative for a log that is late."
+        text += " Training finds it unless given; 0 keeps the times."
         flags.DEFINE_float("time_offset", None, text, flag_values=values)
 
 
@@ -160,6 +161,7 @@ def comparison(values: Flags, antennas: int) -> dict[str, Any]:
     return {
         "methods": {name: chosen.get(name, name) for name in names},
         "dimensions": values.dimensions,
+        "keep_labels": bool(values.keep_labels),
         "baseline_neighbours": neighbours,
         "checkpoint_seconds": values.checkpoint_seconds,
         "tensorboard": values.tensorboard,
@@ -176,7 +178,7 @@ def _chosen_recipes(values: Flags, names: Sequence[str]) -> dict[str, recipes.Re
     chosen, used = {}, set()
     for name in names:
         if name in recipes.BASELINES:
-            used |= {"dimensions", "neighbours"}
+            used |= {"dimensions", "keep_labels", "neighbours"}
         elif name in recipes.BY_NAME:
             recipe = recipes.BY_NAME[name]
             changes = {field: value for field, value in given.items() if hasattr(recipe, field)}

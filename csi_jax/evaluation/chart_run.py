@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from csi_jax import metrics
-from csi_jax.auditing.audit import audited
+from csi_jax.auditing.audit import Audited
 from csi_jax.charting import triplet
 from csi_jax.errors import InputError, naming
+from csi_jax.evaluation.findings import against
 from csi_jax.evaluation.text import aligned, metres
 from csi_jax.evaluation.train_test import UNNAMED
 from csi_jax.model.fitted import Fitted
@@ -18,8 +19,9 @@ from csi_jax.positioner import charts
 from csi_jax.recipes import Fast
 from csi_jax.runtime import files, hosts
 from csi_jax.survey import splits
-from csi_jax.survey.survey import Survey, order_of
-from csi_jax.training.workdir import Saving, open_workdir
+from csi_jax.survey.survey import Survey, order_of, positions_of
+from csi_jax.training.checking import checked
+from csi_jax.training.workdir import Saving, open_workdir, run_format_of
 
 _log = logging.getLogger(__name__)
 _SCORED, _FEWEST_SCORED, _FEWEST_TRACKS = 4000, 20, 5
@@ -36,6 +38,8 @@ class ChartFindings:
     command: str
     walked: np.ndarray  # the chart coordinates of some training samples
     track: np.ndarray  # of each of those
+    audit: tuple[str, ...] = ()  # its findings
+    repairs: tuple[str, ...] = ()  # what it did to the labels
     truth: np.ndarray | None = None  # of the held-out samples
     placed: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # after the affine fit
     scores: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
@@ -62,6 +66,7 @@ class ChartFindings:
                 f"{len(self.truth)} samples of held-out walks. The affine map is fitted on the"
                 " training walks; the positions serve nothing else."
             )
+            test = "\n".join(filter(None, [test, against(self.repairs), *self.audit]))
         return "\n".join(filter(None, [str(self.fitted.chart), test, self.credit]))
 
     def record(self) -> dict[str, Any]:
@@ -84,8 +89,11 @@ def chart_and_test(
     """The model goes into the work directory."""
     config = {"command": "chart", "test_fraction": float(test_fraction)}
     with naming(survey.provenance.name), hosts.together():
-        survey = survey if survey.position is None else audited(survey, 2)[0]
-        is_test = _held_out(survey, test_fraction, seed)
+        data = Audited(survey, 2)
+        if survey.position is not None:
+            data = checked(survey, recipe.dimensions, recipe.keep_labels, workdir)
+        survey, lost = data.survey, data.unlabelled & run_format_of(workdir).repairs
+        is_test = _held_out(survey, lost, test_fraction, seed)
         train = survey[~is_test]
         with open_workdir(workdir, **config) as folder:
             fitted = charts.chart_in(saving._replace(workdir=folder), train, recipe, seed)
@@ -98,16 +106,18 @@ def chart_and_test(
             command=command,
             walked=locator.locate(train[order.rows[some]]).position,
             track=order.track[some],
+            audit=tuple(finding.text for finding in data.findings),
+            repairs=tuple(data.repairs),
         )
         if not is_test.any():
             return found
-        parts = [_labelled(part) for part in (train, survey[is_test])]
+        parts = [_labelled(part, data.dimensions) for part in (train, survey[is_test])]
         _log.info("The triplet network, for comparison:")
         points = {
             "chart": [locator.locate(part).position for part in parts],
             "triplet": triplet.points(charts.walked(train), parts, recipe, seed),
         }
-        return _scored(found, points, *(np.asarray(part.position)[:, :2] for part in parts))
+        return _scored(found, points, *(positions_of(part, data.dimensions) for part in parts))
 
 
 def _scored(
@@ -121,8 +131,11 @@ def _scored(
     return dataclasses.replace(found, truth=truth, placed=placed, scores=scores)
 
 
-def _held_out(survey: Survey, fraction: float, seed: int) -> np.ndarray:
-    """Whole tracks; or the end of each, if they are under five. None without enough positions."""
+def _held_out(survey: Survey, lost: np.ndarray, fraction: float, seed: int) -> np.ndarray:
+    """Whole tracks; or the end of each, if they are under five. None without enough positions.
+
+    A track that has `lost` all its labels to the audit is not among the whole ones.
+    """
     if not 0 <= fraction < 1:
         raise InputError(f"test_fraction must be at least 0 and below 1, not {fraction}")
     order, is_test = order_of(survey), np.zeros(len(survey), bool)
@@ -130,9 +143,9 @@ def _held_out(survey: Survey, fraction: float, seed: int) -> np.ndarray:
         return is_test
     track = order.track
     if track[-1] + 1 >= _FEWEST_TRACKS:
-        is_test[order.rows] = splits.held_out(
-            np.zeros((len(track), 2)), track, fraction, seed, "group"
-        )
+        has_labels = np.bincount(track, ~lost[order.rows]) > 0
+        known = np.where(has_labels[track, None], np.zeros(2), np.nan)
+        is_test[order.rows] = splits.held_out(known, track, fraction, seed, "group")
     else:
         sizes = np.bincount(track)
         is_test[order.rows] = (
@@ -143,6 +156,6 @@ def _held_out(survey: Survey, fraction: float, seed: int) -> np.ndarray:
     return is_test & (min(spots) >= _FEWEST_SCORED)
 
 
-def _labelled(survey: Survey) -> Survey:
-    assert survey.position is not None
-    return survey[splits.thinned(np.flatnonzero(np.isfinite(survey.position[:, 0])), _SCORED)]
+def _labelled(survey: Survey, dimensions: int) -> Survey:
+    is_known = np.isfinite(positions_of(survey, dimensions)).all(axis=1)
+    return survey[splits.thinned(np.flatnonzero(is_known), _SCORED)]

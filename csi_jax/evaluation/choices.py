@@ -31,31 +31,52 @@ Choice = Recipe | Untrained | Estimator
 _Given = str | Recipe | Estimator
 
 
-def resolve(
+class Chosen(NamedTuple):
+    """The methods as they were given, by name, and the settings that they share."""
+
+    methods: dict[str, _Given]
+    dimensions: int | None  # None if they are left to the survey
+    keep_labels: bool
+    neighbours: int  # of the baselines
+
+    def resolved(self, dimensions: int) -> dict[str, Choice]:
+        """Each method in the order given, and CMD if that is missing, in so many dimensions."""
+
+        def choice(method: _Given) -> Choice:
+            if isinstance(method, Estimator):
+                return method._replace(dimensions=dimensions)
+            if isinstance(method, str) and method in recipes.BASELINES:
+                return Untrained(method, dimensions, self.neighbours)
+            recipe = method if isinstance(method, Recipe) else recipes.BY_NAME[method]
+            return dataclasses.replace(recipe, dimensions=dimensions, keep_labels=self.keep_labels)
+
+        return {name: choice(method) for name, method in (self.methods | {"cmd": "cmd"}).items()}
+
+
+def chosen(
     methods: Sequence[Any] | Mapping[str, Any],
     dimensions: int | None = None,
+    keep_labels: bool = False,
     neighbours: int = recipes.PAPER.neighbours,
-) -> dict[str, Choice]:
-    """Each method by its name, in the order given, and CMD if that is missing."""
+) -> Chosen:
+    """All methods get the same labels, so what one recipe says of those holds for all."""
     named = _named(methods)
-    wanted = {method.dimensions for method in named.values() if isinstance(method, Recipe)}
-    wanted |= set() if dimensions is None else {dimensions}
+    given = [method for method in named.values() if isinstance(method, Recipe)]
+    wanted = {dimensions, *(recipe.dimensions for recipe in given)} - {None}
     if len(wanted) > 1:
         raise InputError("the methods differ in their dimensions, so their errors do not compare")
-    shared = dataclasses.replace(  # a recipe checks both numbers
-        recipes.PAPER, dimensions=wanted.pop() if wanted else 2, neighbours=neighbours
+    shared = dataclasses.replace(  # a recipe checks the values
+        recipes.PAPER,
+        dimensions=wanted.pop() if wanted else None,
+        keep_labels=keep_labels or any(recipe.keep_labels for recipe in given),
+        neighbours=neighbours,
     )
-
-    def choice(method: _Given) -> Choice:
-        if isinstance(method, Recipe):
-            return method
-        if isinstance(method, Estimator):
-            return method._replace(dimensions=shared.dimensions)
-        if method in recipes.BASELINES:
-            return Untrained(method, shared.dimensions, shared.neighbours)
-        return dataclasses.replace(recipes.BY_NAME[method], dimensions=shared.dimensions)
-
-    return {name: choice(method) for name, method in (named | {"cmd": "cmd"}).items()}
+    return Chosen(
+        methods=named,
+        dimensions=shared.dimensions,
+        keep_labels=shared.keep_labels,
+        neighbours=shared.neighbours,
+    )
 
 
 def _named(

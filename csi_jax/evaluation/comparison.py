@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from csi_jax.auditing.audit import Audited
 from csi_jax.errors import FileError, InputError
 from csi_jax.evaluation import costs, pooling
 from csi_jax.evaluation.choices import Choice, Untrained
 from csi_jax.evaluation.estimators import Estimator
 from csi_jax.evaluation.findings import Findings
 from csi_jax.evaluation.protocol import Repeats, Run
-from csi_jax.evaluation.train_test import Checked, TrainTestSplit
+from csi_jax.evaluation.train_test import TrainTestSplit
 from csi_jax.methods import METHODS
 from csi_jax.methods.base import Labels
 from csi_jax.model import schema
@@ -41,7 +42,7 @@ class Compared(NamedTuple):
 class Comparison:
     """What `compare` was asked for, but for the folder."""
 
-    data: Checked
+    data: Audited
     methods: dict[str, Choice]
     repeats: Repeats
     saving: Saving
@@ -64,7 +65,7 @@ class Comparison:
     def _check(self, run: Run, folder: Path | None) -> None:
         """The split, each method's settings on its training samples, and what the folder holds."""
         train = TrainTestSplit(self.data, run, folder).train
-        position = positions_of(train, self.methods["cmd"].dimensions)
+        position = positions_of(train, self.data.dimensions)
         position = position[np.isfinite(position).all(axis=1)]
         for name, method in self.methods.items():
             with _about(name):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +66,8 @@ class Findings:
     validated: Scored | None = None  # training samples, by the main method's validation
     embedded: HeldOutEmbeddings | None = None
     audit: tuple[str, ...] = ()  # its findings
+    repairs: tuple[str, ...] = ()  # what it did to the labels
+    doubts: tuple[str, ...] = ()  # of the test's labels, by the estimates
     suspect: np.ndarray | None = None  # the positions that it doubts, but that were kept
     floor_plan: FloorPlan | None = None
     costs: dict[str, Cost] = dataclasses.field(default_factory=dict)  # in a comparison
@@ -194,6 +197,7 @@ class Findings:
             **test,
             "methods": self.scores,
             "best_untrained": best,
+            "repairs": list(self.repairs),
             "test_positions": self.tested.positions,
             "validation": self.validation if name == self.main else None,
             "ratios": {
@@ -215,7 +219,9 @@ class Findings:
 
     def notes(self) -> str:
         """What goes below the table."""
-        lines = [self.conditions()]
+        lines = [self.conditions(), against(self.repairs), *self.doubts]
+        if self.truth.shape[1] == 3:
+            lines.append("Errors count x, y and z.")
         if "cmd" not in self.scores:
             lines.append(
                 "The model does not keep CMD's covariances; `compare` gives that baseline."
@@ -289,6 +295,11 @@ class Findings:
                     " the receiver or the site differs from the survey's."
                 )
         return found
+
+
+def against(repairs: Sequence[str]) -> str:
+    """A sentence on the labels that errors are measured against; none if they are as given."""
+    return f"Errors are against the repaired labels: {'; '.join(repairs)}." if repairs else ""
 
 
 def unfamiliar_share(estimate: Estimate) -> float | None:

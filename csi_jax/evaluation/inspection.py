@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from csi_jax import recipes
-from csi_jax.auditing.audit import audit
-from csi_jax.auditing.impossible import unlabelled
+from csi_jax.auditing import heights
+from csi_jax.auditing.audit import Audit, audited
 from csi_jax.methods.fast.method import FastMethod
 from csi_jax.methods.layout import probe
 from csi_jax.methods.paper.method import PaperMethod
@@ -20,13 +20,12 @@ _KINDS = {"complex": "complex", "amplitude": "amplitudes", "signed": "real, with
 Facts = Iterator[tuple[str, str]]
 
 
-def checked(survey: Survey, dimensions: int) -> tuple[Survey, list[tuple[str, str]]]:
-    """The survey without its impossible labels, and what its audit found."""
+def checked(survey: Survey, dimensions: int | None) -> tuple[Survey, list[tuple[str, str]]]:
+    """The survey as training would repair it, and what its audit found."""
     if survey.position is None:
         return survey, []
-    found = audit(survey, dimensions=dimensions)
-    lines = [("audit", line) for line in str(found).splitlines()]
-    return unlabelled(survey, np.flatnonzero(found.impossible)), lines
+    found = audited(survey, dimensions)
+    return found.survey, [("audit", line) for line in str(Audit(found)).splitlines()]
 
 
 def facts(survey: Survey, position_key: str | None) -> Facts:
@@ -40,7 +39,7 @@ def facts(survey: Survey, position_key: str | None) -> Facts:
         yield "stations", f"{len(names)}, with {', '.join(map(str, sizes))} antennas"
     yield "positions", position_key or survey.provenance.no_positions
     if survey.position is not None:
-        yield from _position_facts(spots.without_jitter(survey.position, survey.csi), survey.crs)
+        yield from _position_facts(survey)
 
     live = np.zeros(survey.csi.shape[1], int)
     usable = with_gaps = 0
@@ -66,7 +65,9 @@ def _times(order: tracks.Order) -> str:
     )
 
 
-def _position_facts(position: np.ndarray, crs: str | None) -> Facts:
+def _position_facts(survey: Survey) -> Facts:
+    assert survey.position is not None
+    position, crs = spots.without_jitter(survey.position, survey.csi), survey.crs
     known = position[np.isfinite(position[:, :2]).all(axis=1)]
     yield "unknown positions", str(len(position) - len(known))
     if len(known) == 0:
@@ -77,7 +78,8 @@ def _position_facts(position: np.ndarray, crs: str | None) -> Facts:
         for axis, low, high in zip("xyz", lows, highs, strict=False)
     )
     yield "extent", ", ".join(spans) + (f", projected to {crs}" if crs else "")
-    places, counts = np.unique(known[:, :2], axis=0, return_counts=True)
+    known = known[:, : heights.dimensions_of(survey)]
+    places, counts = np.unique(known[np.isfinite(known).all(axis=1)], axis=0, return_counts=True)
     if len(places) > 1:
         gap = np.median(KDTree(places).query(places, k=[2])[0])
         yield "spacing", f"{gap:.3g} m, the median from a position to the nearest other"

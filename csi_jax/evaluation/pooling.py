@@ -95,6 +95,7 @@ def pooled(parts: dict[Run, Findings]) -> Pooled:
         validated=functools.reduce(Scored.join, validated) if validated else None,
         embedded=first.embedded,
         audit=first.audit,
+        repairs=first.repairs,
         suspect=first.suspect,
         costs=first.costs,
     )

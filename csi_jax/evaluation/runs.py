@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from csi_jax import recipes
+from csi_jax.auditing.estimates import doubts
 from csi_jax.errors import InputError, naming
 from csi_jax.evaluation import choices, site
 from csi_jax.evaluation.comparison import Compared, Comparison
 from csi_jax.evaluation.findings import Findings
 from csi_jax.evaluation.protocol import TEST_FRACTION, Repeats, Run
 from csi_jax.evaluation.results import Results, results_of
-from csi_jax.evaluation.train_test import UNNAMED, TrainTestSplit, checked, embed, locate_and_embed
+from csi_jax.evaluation.train_test import UNNAMED, TrainTestSplit, embed, locate_and_embed
 from csi_jax.model import cmd
 from csi_jax.positioner.fit import fit_in
 from csi_jax.positioner.positioner import Positioner, locator_of
@@ -24,6 +25,7 @@ from csi_jax.runtime import files, hosts
 from csi_jax.survey import fingerprint, spots
 from csi_jax.survey.survey import Survey, order_of
 from csi_jax.tracking.tracker import track
+from csi_jax.training.checking import checked
 from csi_jax.training.workdir import Saving, open_workdir
 
 _log = logging.getLogger(__name__)
@@ -38,6 +40,9 @@ def evaluate(
     command: str | None = None,
 ) -> Results:
     """Test a model on every sample of a survey with positions, beside CMD if the model keeps that.
+
+    Impossible labels are left out. Labels that are late or in another frame, by the model's
+    estimates, are named and count as they are.
 
     Args:
       model: from `fit` or `Positioner.load`.
@@ -63,6 +68,7 @@ def evaluate(
             tracked = track(locator, survey, tracking == "smooth", speed)
             estimates = {name: tracked.tracked, "single": tracked.single}
             embedded = embed(locator, survey, places)
+        doubted = doubts(survey, truth, estimates.get("single", estimates[name]).position)
         if (baseline := cmd.locate(fitted, survey)) is not None:
             estimates["cmd"] = baseline
         keywords = "" if tracking == "off" else f", {tracking=}, {speed=}"
@@ -83,6 +89,7 @@ def evaluate(
             places=places,
             periods=site.periods_of(survey),
             embedded=embedded,
+            doubts=tuple(doubted),
         )
         config: dict[str, Any] = {"model": fitted.identity, "data": fingerprint.of(survey)}
         config |= {"tracking": tracking, "speed": speed and float(speed)}
@@ -99,6 +106,7 @@ def compare(
     seeds: Sequence[int] | None = None,
     folds: int | None = None,
     dimensions: int | None = None,
+    keep_labels: bool = False,
     baseline_neighbours: int = recipes.PAPER.neighbours,
     workdir: files.PathLike | None = None,
     checkpoint_seconds: float = 60.0,
@@ -107,7 +115,8 @@ def compare(
 ) -> Results:
     """Train and test several methods on the same splits of a survey. CMD is always among them.
 
-    All their settings are checked before any is trained.
+    All their settings are checked before any is trained. The survey is audited and repaired once,
+    as in `fit`, and the errors are against the repaired labels.
 
     Args:
       survey: samples with positions.
@@ -123,7 +132,8 @@ def compare(
         test samples, one split after another, and the first split's models.
       folds: in place of `test_fraction`, to test every sample once by cross-validation. They are
         pooled as seeds are.
-      dimensions: 2 or 3, for the methods given by name; by default the recipes' own, or 2.
+      dimensions: 2 or 3, for all methods; by default a recipe's own, or the survey's.
+      keep_labels: as in a recipe, for all methods.
       baseline_neighbours: how many training samples make one estimate of a baseline.
       workdir: where each method's checkpoints and model go, so that the same call resumes.
       checkpoint_seconds: the time between checkpoints.
@@ -131,11 +141,12 @@ def compare(
       command: what the report shows under "To reproduce".
     """
     repeats = Repeats.of(test_fraction, split, seed, seeds, folds)
-    chosen = choices.resolve(methods, dimensions, baseline_neighbours)
+    chosen = choices.chosen(methods, dimensions, keep_labels, baseline_neighbours)
     with naming(survey.provenance.name), hosts.together():
+        data = checked(survey, chosen.dimensions, chosen.keep_labels, workdir)
         comparison = Comparison(
-            data=checked(survey, chosen["cmd"].dimensions, workdir),
-            methods=chosen,
+            data=data,
+            methods=chosen.resolved(data.dimensions),
             repeats=repeats,
             saving=Saving(None, checkpoint_seconds, tensorboard),
             command=command or f"csi_jax.compare(survey, {methods!r}, {repeats.arguments()})",
@@ -158,7 +169,8 @@ def train_and_test(
 ) -> Results | None:
     """`fit` on one side of a split. It is tested on the other, if that has samples."""
     with naming(survey.provenance.name), hosts.together():
-        data = checked(survey, recipe.dimensions, workdir)
+        data = checked(survey, recipe.dimensions, recipe.keep_labels, workdir)
+        recipe = dataclasses.replace(recipe, dimensions=data.dimensions)
         sides = TrainTestSplit(data, Run(split, seed, test_fraction), workdir)
         config = sides.config | {"command": "train"}
         with open_workdir(workdir, **config) as folder:
@@ -166,14 +178,15 @@ def train_and_test(
             fitted = fit_in(saving, sides.train, recipe, seed)
         if len(sides.test) == 0:
             return None
-        found = sides.test_all(
-            choices.resolve([recipe]), {recipe.name: (fitted, math.nan)}, command
-        )
+        methods = choices.chosen([recipe]).resolved(data.dimensions)
+        found = sides.test_all(methods, {recipe.name: (fitted, math.nan)}, command)
         return _results(Compared(dataclasses.replace(found, costs={}), config, {}))
 
 
 def _results(compared: Compared) -> Results:
     splits = compared.findings, *compared.findings.other_splits
-    for text in dict.fromkeys(t for own in splits for t in (*own.failures(), *own.warnings())):
+    for text in dict.fromkeys(
+        t for own in splits for t in (*own.failures(), *own.warnings(), *own.doubts)
+    ):
         _log.warning("%s", text)
     return results_of(compared)

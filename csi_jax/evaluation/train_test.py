@@ -1,12 +1,13 @@
 """One split of a survey, and what each method makes of its test samples."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from csi_jax import recipes
-from csi_jax.auditing.audit import audited
+from csi_jax.auditing.audit import Audited
+from csi_jax.auditing.finding import with_positions
 from csi_jax.baselines import baseline_estimate
 from csi_jax.evaluation import costs, site
 from csi_jax.evaluation.choices import Choice, Untrained
@@ -39,23 +40,6 @@ UNNAMED = "a survey"  # in a report on arrays that came from no file
 _EMBEDDED = 1000
 _FEWEST_DELAYS = 16  # subcarriers, for an impulse response to say much
 _CHEAP_VALUES, _CHEAP_PRODUCTS = 2e7, 2e10  # to read and to multiply: a second or so on a laptop
-
-
-class Checked(NamedTuple):
-    """A survey without its impossible labels; the other doubted positions; and what was found."""
-
-    survey: Survey
-    suspect: np.ndarray | None = None
-    findings: tuple[str, ...] = ()
-
-
-def checked(survey: Survey, dimensions: int, workdir: files.PathLike | None) -> Checked:
-    """By an audit, which warns. A run that an earlier release began keeps all its labels."""
-    if not run_format_of(workdir).drops_impossible:
-        return Checked(survey)
-    survey, found = audited(survey, dimensions)
-    suspect = positions_of(survey)[found.suspect & ~found.impossible]
-    return Checked(survey, suspect, tuple(found.findings))
 
 
 def locate_and_embed(
@@ -91,9 +75,12 @@ def _one_of_each(places: np.ndarray) -> np.ndarray:
 class TrainTestSplit:
     """A survey's training and test samples, and what a work directory records of their split."""
 
-    def __init__(self, data: Checked, run: Run, workdir: files.PathLike | None) -> None:
-        exact = not run_format_of(workdir).merges_jitter  # it keeps the split it began with
-        is_test = held_out(data.survey, run.test_fraction, run.seed, run.split, exact, run.fold)
+    def __init__(self, data: Audited, run: Run, workdir: files.PathLike | None) -> None:
+        begun = run_format_of(workdir)  # it keeps the split it began with
+        floor = begun.upright(positions_of(data.survey, data.dimensions))
+        upright, exact = with_positions(data.survey, floor), not begun.merges_jitter
+        is_test = held_out(upright, run.test_fraction, run.seed, run.split, exact, run.fold)
+        self._floor = floor
         self.train, self.test = divide(data.survey, is_test, run.split)
         self.test_rows, self._data, self._is_test = np.flatnonzero(is_test), data, is_test
         self.config: dict[str, Any] = {
@@ -111,7 +98,7 @@ class TrainTestSplit:
     ) -> Findings:
         """Every method's estimates. All but the baselines were `trained`, in so many seconds."""
         models = {name: own for name, (own, _) in trained.items() if isinstance(own, Fitted)}
-        dimensions, provenance = methods["cmd"].dimensions, self.test.provenance
+        dimensions, provenance = self._data.dimensions, self.test.provenance
         survey, first = self._data.survey, next(iter(models.values()), None)
         places = spots.without_jitter(positions_of(survey, dimensions), survey.csi)
         found, spent, embedded, periods = {}, {}, [], site.periods_of(survey)
@@ -144,17 +131,22 @@ class TrainTestSplit:
             models=models,
             command=command,
             order=order_of(self.test),
-            leak_warning=leak_warning(self.train, self.test),
+            leak_warning=self._leak_warning(),
             is_cmd_blind=survey.csi.shape[1] == 1,
             held_out=self._held_out(),
             places=places[self._is_test],
             periods=periods and periods._replace(names=periods.names[self._is_test]),
             validated=self._validated(models.get(next(iter(methods))), places, periods),
             embedded=embedded[0] if embedded else None,
-            audit=self._data.findings,
-            suspect=self._data.suspect,
+            audit=tuple(finding.text for finding in self._data.findings),
+            repairs=tuple(self._data.repairs),
+            suspect=positions_of(survey, dimensions)[self._data.doubted],
             costs=spent,
         )
+
+    def _leak_warning(self) -> str | None:
+        sides = (self.train, ~self._is_test), (self.test, self._is_test)
+        return leak_warning(*(with_positions(side, self._floor[own]) for side, own in sides))
 
     def _validated(
         self, model: Fitted | None, places: np.ndarray, periods: Periods | None

@@ -1,6 +1,10 @@
 """Resuming a run that an earlier release began: it keeps its method, its samples and its split."""
 
+import contextlib
 import dataclasses
+import functools
+import json
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +14,8 @@ from csi_jax.methods.base import Method
 from csi_jax.methods.fast import batches
 from csi_jax.methods.fast.method import FastMethod
 from csi_jax.recipes import Direct, Fast, Paper, Recipe
-from csi_jax.survey import band, fingerprint, splits, stream
+from csi_jax.runtime import hosts
+from csi_jax.survey import band, fingerprint, splits, spots, stream
 from csi_jax.survey.fingerprint import Fingerprint
 from csi_jax.survey.provenance import Edition
 from csi_jax.survey.survey import Survey, order_of
@@ -56,6 +61,18 @@ class UnrepairedRun(RunFormat):
     """Format 5 without an edition. It keeps the labels and the dimensions that it began with."""
 
     edition, repairs = Edition.FIRST_LAYOUTS, False
+
+    def dimensions(self, folder: Path) -> int:
+        return hosts.number_from_first(functools.partial(_recorded_dimensions, folder))
+
+    def upright(self, position: np.ndarray) -> np.ndarray:
+        """x and y are its floor."""
+        return position
+
+    def without_jitter(self, position: np.ndarray, survey: Survey) -> np.ndarray:
+        """Whatever their heights."""
+        spot = spots.floor_spots(position, survey.csi) if self.merges_jitter else None
+        return spots.merged(position, spot)
 
 
 class EarlierRun(UnrepairedRun):
@@ -115,6 +132,15 @@ class EarlierRun(UnrepairedRun):
     def completed(self, config: dict[str, Any]) -> dict[str, Any]:
         """Its times are not compared: they were read from clocks that were not yet checked."""
         return _UNRECORDED | {key: value for key, value in config.items() if key != "times"}
+
+
+def _recorded_dimensions(folder: Path) -> int:
+    """Those of a run; or of a comparison, whose seeds, folds and splits have their own folders."""
+    for file in sorted(folder.rglob("config.json"), key=lambda path: len(path.parts)):
+        with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
+            config = json.loads(file.read_bytes())
+            return int((config.get("recipe") or config["baselines"])["dimensions"])
+    return 2
 
 
 def _format3_holdout(

@@ -86,7 +86,7 @@ class Fitted:
                 "this model is in chart coordinates, which positions do not compare with: train on"
                 " the walks and three or more known positions for a model in metres"
             )
-        position = positions_of(survey, self.model.method.recipe.dimensions)
+        position = positions_of(survey, len(self.origin))
         if survey.crs in (self.crs, None):
             return position
         if self.crs is None:

@@ -63,9 +63,10 @@ def walked(survey: Survey) -> Survey:
 @capacity.explaining()
 def chart_in(saving: Saving, survey: Survey, recipe: Fast, seed: int) -> Fitted:
     """`chart`, in a work directory that the caller keeps open if there is one."""
-    if not isinstance(recipe, Fast) or recipe.dimensions != 2:
+    if not isinstance(recipe, Fast) or recipe.dimensions == 3:
         raise InputError("a chart needs the recipe `fast`, in two dimensions")
     survey, workdir = walked(survey), saving.workdir
+    recipe = dataclasses.replace(recipe, dimensions=2)
     run, method = begin(saving, survey, recipe, seed)
     fitted = finished_model(workdir, survey, recipe) if workdir else None
     if fitted is None:

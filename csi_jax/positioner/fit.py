@@ -1,25 +1,26 @@
 """From a survey to a `Positioner`: features, training, selection and calibration."""
 
+import dataclasses
 import functools
 import logging
 
 import numpy as np
 
-from csi_jax.auditing.audit import audited
 from csi_jax.errors import InputError
 from csi_jax.methods.base import Method
 from csi_jax.model import schema, storage
 from csi_jax.model.fitted import Fitted
 from csi_jax.positioner.positioner import Positioner
-from csi_jax.recipes import FAST, Fast, Recipe
+from csi_jax.recipes import FAST, Fast, Recipe, dimensions_of
 from csi_jax.runtime import compiler, files, hosts
 from csi_jax.runtime.batching import in_32_bits
 from csi_jax.semisupervised import charted, self_training
-from csi_jax.survey import fingerprint, spots
+from csi_jax.survey import fingerprint
 from csi_jax.survey.survey import Survey, labelled_rows, order_of, positions_of
 from csi_jax.training import capacity, history
 from csi_jax.training.assembly import assemble, write_model
 from csi_jax.training.calibration import calibrate
+from csi_jax.training.checking import checked
 from csi_jax.training.extraction import extract
 from csi_jax.training.run_format import RunFormat
 from csi_jax.training.selection import select_model
@@ -42,8 +43,9 @@ def fit(
 ) -> Positioner:
     """Train a model on every usable sample of the survey, on all devices.
 
-    It first warns of what `audit` finds, and takes impossible labels as unknown. `fast` also
-    learns from samples without a position; with walks that have times, three positions are enough.
+    It first warns of what `audit` finds, and repairs in a copy what that is sure of. The model's
+    recipe has the `dimensions` that were used. `fast` also learns from samples without a position;
+    with walks that have times, three positions are enough.
 
     With a `workdir`, the state is saved there every `checkpoint_seconds` and on SIGTERM, the same
     call resumes exactly, and the finished model is left in its `model/`. `tensorboard` also writes
@@ -52,17 +54,17 @@ def fit(
     if not isinstance(recipe, Recipe):
         raise InputError(f"the recipe must come from csi_jax.recipes, such as FAST, not {recipe!r}")
     with hosts.together(), open_if_given(workdir) as folder:
-        if (folder.format if folder else RunFormat).drops_impossible:
-            survey, _ = audited(survey, recipe.dimensions)
+        data = checked(survey, recipe.dimensions, recipe.keep_labels, workdir)
+        recipe = dataclasses.replace(recipe, dimensions=data.dimensions)
         saving = Saving(folder, checkpoint_seconds, tensorboard)
-        return Positioner(fit_in(saving, survey, recipe, seed))
+        return Positioner(fit_in(saving, data.survey, recipe, seed))
 
 
 @in_32_bits()
 @capacity.explaining()
 def fit_in(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Fitted:
     """`fit` after its audit, in a work directory that the caller keeps open if there is one."""
-    workdir, position = saving.workdir, positions_of(survey, recipe.dimensions)
+    workdir, position = saving.workdir, positions_of(survey, dimensions_of(recipe))
     run, method = begin(saving, survey, recipe, seed)
     if workdir and (finished := finished_model(workdir, survey, recipe)):
         return finished
@@ -81,7 +83,7 @@ def fit_in(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Fitted:
     rows = labelled_rows(
         position, extracted.usable, "training", fewest - takes, takes_unlabelled=takes
     )
-    position = spots.without_jitter(position, survey.csi) if run.merges_jitter else position
+    position = run.without_jitter(position, survey)
     data = TrainingSet.of(extracted, rows, position[rows], seed)
 
     # A chart of any walks. With too few labels to validate on, it gives the model.
@@ -95,7 +97,7 @@ def fit_in(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Fitted:
                 "the unlabelled samples give no usable chart, and without one training needs at"
                 f" least {fewest} labelled samples, not {len(rows)}"
             )
-        holdout = run.holdout(survey[rows], data.labels.position, method, seed)
+        holdout = run.holdout(survey[rows], run.upright(data.labels.position), method, seed)
         trained = train_encoders(method, data, holdout, saving)
         selected = select_model(trained, data)
         result = calibrate(selected, trained, data)

@@ -1,4 +1,4 @@
-"""The extent of a site, found so that wild labels do not move it."""
+"""The extent and the floor of a site, found so that wild labels do not move them."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import numpy as np
 FEWEST_POSITIONS = 5
 _CORE = 0.7  # the share of the positions that is surely in the site
 _FAR = 2.5
+_FLAT = 0.3  # the spread of a height in x or y, over that of z
 
 
 class Site(NamedTuple):
@@ -41,3 +42,24 @@ def site_of(position: np.ndarray, beside: np.ndarray | None = None) -> Site:
     ordered = np.unique(np.r_[least, own[own > least]])
     ends = np.flatnonzero(ordered[1:] > _FAR * ordered[:-1])
     return Site(own, ordered[ends[0]] if len(ends) and least > 0 else np.inf)
+
+
+def height_axis(position: np.ndarray) -> int:
+    """Of positions [n, 3]: z, unless y or x spreads far less, as in motion capture and in games.
+
+    An axis's spread is from the 5th to the 95th percentile of the distinct positions.
+    """
+    spots = np.unique(position[np.isfinite(position).all(axis=1)], axis=0)
+    if len(spots) == 0:
+        return 2
+    low, high = np.quantile(spots, [0.05, 0.95], axis=0, method="nearest") / 2  # cannot overflow
+    x, y, z = high - low
+    return 2 if min(x, y) >= _FLAT * z else int(y <= x)
+
+
+def floor_first(position: np.ndarray) -> np.ndarray:
+    """Positions [n, 2 or 3] with the two axes that span the floor first, and any height last."""
+    if position.shape[1] == 2:
+        return position
+    height = height_axis(position)
+    return position[:, [*(axis for axis in range(3) if axis != height), height]]

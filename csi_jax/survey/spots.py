@@ -3,10 +3,11 @@
 import numpy as np
 import scipy
 
-from csi_jax.survey import lazy, splits
+from csi_jax.survey import lazy, sites, splits
 
 _FEWEST_SPOTS = 4
 _MOST_JITTER = 0.12  # a cluster's radius, over the usual distance to the next cluster
+_LEVEL = 0.5  # metres or floors; heights that differ by more are no jitter
 _PAIRS = 128  # of samples whose CSI is compared
 _COPY_REACH = 0.01  # of the survey's radius
 # Differences between amplitudes, over those between random pairs:
@@ -17,17 +18,35 @@ _FOLLOWS = 0.85  # the nearest sample's difference, over that of any other in th
 def without_jitter(position: np.ndarray, csi: lazy.Csi) -> np.ndarray:
     """Positions [n, d] with those that differ only by jitter replaced by their mean.
 
-    Jitter makes tight clusters, far apart. Small sites far apart do so too, but there the CSI
-    changes with the coordinates.
+    Jitter makes tight clusters on the floor, far apart. Small sites far apart do so too, but there
+    the CSI changes with the coordinates. Positions above each other stay apart.
     """
+    upright = sites.floor_first(position)
+    spot = floor_spots(upright, csi)
+    if spot is not None and position.shape[1] == 3:
+        spot[spot >= 0] = _by_level(upright[spot >= 0], spot[spot >= 0])
+    return merged(position, spot)
+
+
+def floor_spots(position: np.ndarray, csi: lazy.Csi) -> np.ndarray | None:
+    """Each sample's cluster [n] in the first two axes, or -1; None if there is no jitter."""
     rows = np.flatnonzero(np.isfinite(position).all(axis=1))
     points, point_of = np.unique(position[rows, :2], axis=0, return_inverse=True)
     cluster = _tight_clusters(points)
     if cluster is None or _csi_follows(csi, rows, position[rows, :2], cluster[point_of]):
+        return None
+    spot = np.full(len(position), -1)
+    spot[rows] = cluster[point_of]
+    return spot
+
+
+def merged(position: np.ndarray, spot: np.ndarray | None) -> np.ndarray:
+    """Each position replaced by the mean of its spot, if it has one."""
+    if spot is None:
         return position
-    spot, merged = cluster[point_of], position.copy()
-    merged[rows] = _means(position[rows], spot)[spot]
-    return merged
+    rows, position = np.flatnonzero(spot >= 0), position.copy()
+    position[rows] = _means(position[rows], spot[rows])[spot[rows]]
+    return position
 
 
 def has_near_copies(
@@ -73,6 +92,22 @@ def _are_tight(points: np.ndarray, cluster: np.ndarray) -> bool:
     most_are_merged = len(centres) <= 0.75 * len(points)
     typical = np.median(radius[sizes > 1]) if most_are_merged else np.inf
     return bool(typical <= _MOST_JITTER * gap and radius.max() <= 2 * _MOST_JITTER * gap)
+
+
+def _by_level(position: np.ndarray, spot: np.ndarray) -> np.ndarray:
+    """The floor's clusters, cut at each gap in their heights that is wider than jitter.
+
+    A piece that is still too tall for jitter, as on a climb, falls into its distinct positions.
+    """
+    centres = _means(position[:, :2], spot)
+    gap = np.median(scipy.spatial.KDTree(centres).query(centres, k=[2])[0])
+    reach, height = min(2 * _MOST_JITTER * gap, _LEVEL), position[:, 2]
+    order, level = np.lexsort((height, spot)), np.empty_like(spot)
+    is_cut = (np.diff(spot[order]) > 0) | (np.diff(height[order]) > reach)
+    level[order] = np.r_[0, np.cumsum(is_cut)]
+    squares = (height[:, None] - _means(height[:, None], level)[level]) ** 2
+    is_tall = _means(squares, level)[level] > reach**2
+    return splits.number(np.c_[level, position * is_tall])
 
 
 def _connected(points: np.ndarray, reach: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What a work directory's format decides about its run. `legacy.runs` has the earlier ones."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from csi_jax.methods import METHODS
 from csi_jax.methods.base import Method
 from csi_jax.recipes import Recipe
+from csi_jax.survey import sites, spots
 from csi_jax.survey.fingerprint import Fingerprint
 from csi_jax.survey.provenance import Edition
 from csi_jax.survey.survey import Survey, is_withheld
@@ -28,6 +30,18 @@ class RunFormat:
     def method(self, recipe: Recipe, survey: Survey) -> Method:
         """The recipe's method for this survey."""
         return METHODS[recipe.name].for_survey(recipe, survey)
+
+    def dimensions(self, folder: Path) -> int | None:
+        """What automatic ones mean in this folder; None for those that the survey spans."""
+        return None
+
+    def upright(self, position: np.ndarray) -> np.ndarray:
+        """Positions [n, d] as splits take them, which go by the first two axes."""
+        return sites.floor_first(position)
+
+    def without_jitter(self, position: np.ndarray, survey: Survey) -> np.ndarray:
+        """The labels [n, d] to train on."""
+        return spots.without_jitter(position, survey.csi)
 
     def holdout(self, survey: Survey, position: np.ndarray, method: Method, seed: int) -> Holdout:
         """The samples that select and calibrate."""

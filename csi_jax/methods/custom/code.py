@@ -20,7 +20,7 @@ from csi_jax.methods.base import Weights
 from csi_jax.methods.custom import fingerprint
 from csi_jax.methods.custom.state import FlatState
 from csi_jax.methods.fast.constants import TEMPERATURE_FACTOR
-from csi_jax.recipes import FAST, Custom
+from csi_jax.recipes import FAST, Custom, dimensions_of
 from csi_jax.runtime.batching import in_32_bits
 
 TEST_SAMPLES = 5  # that the code is tried on; few arrays are this long by chance
@@ -56,10 +56,11 @@ class UserCode:
             z = jax.eval_shape(self._embed, shapes, features)
             self.embed = _traced(self._embed, shapes, features)
         self.size = z.shape[1]
-        if self.regresses and self.size != recipe.dimensions:
+        if self.regresses and self.size != (wanted := dimensions_of(recipe)):
+            remedy = f"; or give the recipe dimensions={self.size}" * (self.size in (2, 3))
             raise InputError(
-                f"to regress positions, the recipe's encoder must give {recipe.dimensions} numbers"
-                f" for each sample, not {self.size}"
+                f"to regress positions, the recipe's encoder must give {wanted} numbers"
+                f" for each sample, not {self.size}{remedy}"
             )
         self.fingerprint = self._fingerprint(shapes)
 
@@ -106,7 +107,7 @@ class UserCode:
         csi = normal("real", shape) + 1j * normal("imaginary", shape)
         weights = {name: _fixed_weight(name, like) for name, like in shapes.items()}
         z = unit_length(jnp.asarray(normal("z", (4 * TEST_SAMPLES, self.size))))
-        position = np.tile(normal("position", (len(z) // 2, self._recipe.dimensions)), (2, 1))
+        position = np.tile(normal("position", (len(z) // 2, dimensions_of(self._recipe))), (2, 1))
         with jax.default_matmul_precision("highest"):
             features = jax.jit(lambda rows: self._recipe.features(rows))(csi)
             embeddings = jax.jit(self._embed)(weights, features)

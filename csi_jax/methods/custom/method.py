@@ -18,7 +18,7 @@ from csi_jax.methods.fast import batches
 from csi_jax.methods.fast.batches import Neighbourhoods
 from csi_jax.methods.layout import Layout, probe
 from csi_jax.methods.readout import Readout
-from csi_jax.recipes import FAST, Custom
+from csi_jax.recipes import FAST, Custom, dimensions_of
 from csi_jax.runtime.feature_store import FeatureStore
 from csi_jax.survey import stream
 from csi_jax.survey.survey import Survey
@@ -82,12 +82,12 @@ class CustomMethod(Method, kw_only=True):
         state = self.encoder(nnx.Rngs(seed))
         if state.scale is not None:
             state.scale[...] = data.scale
-        elif self.code.size <= self.recipe.dimensions and not self.layout.positions:
+        elif self.code.size <= dimensions_of(self.recipe) and not self.layout.positions:
             _log.warning(
                 "The encoder's %d outputs are scaled to unit length, which leaves too few to"
                 ' tell %d coordinates: give the recipe readout="direct" to regress positions.',
                 self.code.size,
-                self.recipe.dimensions,
+                dimensions_of(self.recipe),
             )
         return self.with_layout(positions=positions), state
 

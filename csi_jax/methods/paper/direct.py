@@ -12,6 +12,7 @@ from csi_jax.methods.base import Batch, Labels
 from csi_jax.methods.paper import scaling
 from csi_jax.methods.paper.method import PaperData, PaperMethod
 from csi_jax.methods.readout import Readout
+from csi_jax.recipes import dimensions_of
 from csi_jax.runtime.feature_store import FeatureStore
 from csi_jax.survey.survey import Survey
 
@@ -36,4 +37,4 @@ class DirectMethod(PaperMethod):
         return queries
 
     def readout(self) -> Readout:
-        return Readout(form="direct", neighbours=1, size=self.recipe.dimensions)
+        return Readout(form="direct", neighbours=1, size=dimensions_of(self.recipe))

@@ -16,7 +16,7 @@ from csi_jax.methods.layout import probe
 from csi_jax.methods.perceptrons.inputs import Inputs, inputs
 from csi_jax.methods.perceptrons.network import Perceptrons
 from csi_jax.methods.readout import Readout
-from csi_jax.recipes import Recipe
+from csi_jax.recipes import Recipe, dimensions_of
 from csi_jax.runtime.feature_store import FeatureStore
 from csi_jax.survey import splits, stream
 from csi_jax.survey.survey import Survey
@@ -102,4 +102,4 @@ class PerceptronMethod(Method):
         return [Encoder(self, weights | {"share": own}) for own in (alone.mean(axis=0), *alone)]
 
     def readout(self) -> Readout:
-        return Readout(form="direct", neighbours=1, size=self.recipe.dimensions)
+        return Readout(form="direct", neighbours=1, size=dimensions_of(self.recipe))

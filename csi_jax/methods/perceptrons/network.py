@@ -11,7 +11,7 @@ from jax import Array
 
 from csi_jax.methods.fast.encoder import dense
 from csi_jax.methods.perceptrons.inputs import Inputs
-from csi_jax.recipes import ProbMap, Recipe
+from csi_jax.recipes import ProbMap, Recipe, dimensions_of
 
 CELLS = 32  # along each side of the map
 _CLIP = 6.0  # standard deviations
@@ -39,7 +39,7 @@ class Perceptrons(nnx.Module):
 
     def __init__(self, sizes: Inputs, recipe: Recipe, rngs: nnx.Rngs) -> None:
         self.cells = CELLS**2 if isinstance(recipe, ProbMap) else 0
-        outputs = recipe.dimensions + (self.cells - 2 if self.cells else 0)
+        outputs = dimensions_of(recipe) + (self.cells - 2 if self.cells else 0)
         self.amplitudes, self.covariances, self.delays = (
             Perceptron(size, outputs, recipe, rngs) for size in sizes
         )
