@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from csi_jax.auditing import heights
 from csi_jax.errors import InputError
 from csi_jax.methods import baselines
 from csi_jax.recipes import PAPER
@@ -40,13 +41,15 @@ def baseline_estimate(
     test: Survey,
     *,
     neighbours: int = PAPER.neighbours,
-    dimensions: int = 2,
+    dimensions: int | None = None,
 ) -> np.ndarray:
     """Positions [test samples, dimensions] by a baseline, NaN where a sample is unusable.
 
     Each is the mean of the most similar training samples' positions, weighted by similarity. Both
     surveys are read in pieces. "adp" uses the 64 taps that are strongest in the training samples.
+    The `dimensions` are 2 or 3; by default those that the training samples span, as in `fit`.
     """
     if train.csi.shape[1:] != test.csi.shape[1:]:
         raise InputError(f"the surveys differ in shape: {train.csi.shape} and {test.csi.shape}")
+    dimensions = dimensions or heights.dimensions_of(train)
     return baselines.estimate(baselines.named(name), train, test, neighbours, dimensions)

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from csi_jax.auditing.finding import Finding
 from csi_jax.survey import sites, splits
-from csi_jax.survey.survey import Survey
+from csi_jax.survey.survey import Survey, positions_of
 
 _FEWEST_POSITIONS, _MOST_POSITIONS = 8, 20_000
 _SCATTERED = 128  # positions; among so few, a walk's neighbours are from other passes
@@ -24,7 +24,7 @@ class _Span(NamedTuple):
 
     cause: str
     is_sure: bool = True
-    remedy: str = "give --dimensions=3"
+    flat: str = "--dimensions=2"  # the flag that leaves out the height
 
 
 def dimensions_of(survey: Survey) -> int:
@@ -37,16 +37,20 @@ def findings(survey: Survey, dimensions: int | None) -> Iterator[Finding]:
     if dimensions == 3 or (span := _span(survey)) is None:
         return
     if dimensions is None and span.is_sure:
-        yield Finding(
-            f"{span.cause}, so estimates have x, y and z, and errors count all three. Give"
-            " --dimensions=2 to drop z."
-        )
+        is_known = np.isfinite(positions_of(survey, 3))
+        lacking = (is_known[:, :2].all(axis=1) & ~is_known[:, 2]).sum()
+        lost = f"; {lacking} samples without z count as unlabelled" if lacking else ""
+        yield Finding(f"{span.cause}, so z is kept{lost}. Give {span.flat} to drop the height.")
     else:
-        yield Finding(f"{span.cause}, but z is dropped: {span.remedy}.")
+        yield Finding(f"{span.cause}, but z is dropped: give --dimensions=3 to keep it.")
 
 
 def _span(survey: Survey) -> _Span | None:
-    """Heights on one surface span nothing, and nor do those that most labels lack."""
+    """Heights on one surface span nothing, and nor do those that most labels lack.
+
+    With s the mean |Δz| between horizontal neighbours and r the rms radius in x and y, a volume has
+    s > 0.15 r. A z along the floor spreads over 0.3 m, and s > σ(z) / 4 or σ(z) > r.
+    """
     if survey.position is None or survey.position.shape[1] < 3:
         return None
     is_known = np.isfinite(survey.position)
@@ -55,7 +59,8 @@ def _span(survey: Survey) -> _Span | None:
         return None
     if survey.provenance.z_is_floor:
         floors = len(np.unique(position[:, 2].round()))
-        return _Span(f"The positions lie on {floors} floors, numbered in z") if floors > 1 else None
+        cause = f"The positions lie on {floors} floors, whose numbers stand for metres in z"
+        return _Span(cause) if floors > 1 else None
     site = sites.site_of(position)
     spots = np.unique(position[site.distance <= site.radius], axis=0)
     if len(spots) < _FEWEST_POSITIONS:
@@ -68,11 +73,8 @@ def _span(survey: Survey) -> _Span | None:
     radius = np.hypot(*spots[:, :2].std(axis=0))
     is_steep = z.std() > _WIDE and (step > _UNTOLD * z.std() or z.std() > radius)
     if not is_gnss and is_steep and (height := sites.height_axis(spots)) != 2:
-        return _Span(
-            f"{'xy'[height]} seems to be the height, while z spans the floor",
-            remedy=f"name the floor's two columns with --position_key={'yx'[height]},z, or give"
-            " --dimensions=3",
-        )
+        cause = f"{'xy'[height]} seems to be the height, while z spans the floor"
+        return _Span(cause, flat=f"--position_key={'yx'[height]},z")
     if _has_storeys(spots):
         return _Span(f"The positions lie on storeys above each other, {reach}", not is_gnss)
     if not is_gnss and step > _VOLUME * radius:

@@ -10,7 +10,7 @@ from csi_jax import metrics
 from csi_jax.auditing.audit import Audited
 from csi_jax.charting import triplet
 from csi_jax.errors import InputError, naming
-from csi_jax.evaluation.findings import against
+from csi_jax.evaluation.findings import label_notes
 from csi_jax.evaluation.text import aligned, metres
 from csi_jax.evaluation.train_test import UNNAMED
 from csi_jax.model.fitted import Fitted
@@ -38,8 +38,7 @@ class ChartFindings:
     command: str
     walked: np.ndarray  # the chart coordinates of some training samples
     track: np.ndarray  # of each of those
-    audit: tuple[str, ...] = ()  # its findings
-    repairs: tuple[str, ...] = ()  # what it did to the labels
+    repairs: tuple[str, ...] = ()  # what the audit did to the labels
     truth: np.ndarray | None = None  # of the held-out samples
     placed: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # after the affine fit
     scores: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
@@ -66,14 +65,15 @@ class ChartFindings:
                 f"{len(self.truth)} samples of held-out walks. The affine map is fitted on the"
                 " training walks; the positions serve nothing else."
             )
-            test = "\n".join(filter(None, [test, against(self.repairs), *self.audit]))
+            test = "\n".join([test, *label_notes(self.truth, self.repairs)])
         return "\n".join(filter(None, [str(self.fitted.chart), test, self.credit]))
 
     def record(self) -> dict[str, Any]:
         """The content of `metrics.json`."""
         assert self.fitted.chart is not None
         own = self.scores.get("chart", {})
-        return {**own, "methods": self.scores, "without_labels": self.fitted.chart._asdict()}
+        record = {**own, "methods": self.scores, "repairs": list(self.repairs)}
+        return record | {"without_labels": self.fitted.chart._asdict()}
 
 
 def chart_and_test(
@@ -106,7 +106,6 @@ def chart_and_test(
             command=command,
             walked=locator.locate(train[order.rows[some]]).position,
             track=order.track[some],
-            audit=tuple(finding.text for finding in data.findings),
             repairs=tuple(data.repairs),
         )
         if not is_test.any():

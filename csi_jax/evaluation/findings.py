@@ -67,7 +67,6 @@ class Findings:
     embedded: HeldOutEmbeddings | None = None
     audit: tuple[str, ...] = ()  # its findings
     repairs: tuple[str, ...] = ()  # what it did to the labels
-    doubts: tuple[str, ...] = ()  # of the test's labels, by the estimates
     suspect: np.ndarray | None = None  # the positions that it doubts, but that were kept
     floor_plan: FloorPlan | None = None
     costs: dict[str, Cost] = dataclasses.field(default_factory=dict)  # in a comparison
@@ -219,9 +218,7 @@ class Findings:
 
     def notes(self) -> str:
         """What goes below the table."""
-        lines = [self.conditions(), against(self.repairs), *self.doubts]
-        if self.truth.shape[1] == 3:
-            lines.append("Errors count x, y and z.")
+        lines = [self.conditions(), *label_notes(self.truth, self.repairs)]
         if "cmd" not in self.scores:
             lines.append(
                 "The model does not keep CMD's covariances; `compare` gives that baseline."
@@ -297,9 +294,10 @@ class Findings:
         return found
 
 
-def against(repairs: Sequence[str]) -> str:
-    """A sentence on the labels that errors are measured against; none if they are as given."""
-    return f"Errors are against the repaired labels: {'; '.join(repairs)}." if repairs else ""
+def label_notes(truth: np.ndarray, repairs: Sequence[str]) -> list[str]:
+    """What errors are measured against, unless that is x and y [n, 2] as they were given."""
+    notes = [f"Errors are against the repaired labels: {'; '.join(repairs)}."] if repairs else []
+    return notes + ["Errors count x, y and z."] * (truth.shape[1] == 3)
 
 
 def unfamiliar_share(estimate: Estimate) -> float | None:

@@ -69,6 +69,8 @@ def evaluate(
             estimates = {name: tracked.tracked, "single": tracked.single}
             embedded = embed(locator, survey, places)
         doubted = doubts(survey, truth, estimates.get("single", estimates[name]).position)
+        for text in doubted:
+            _log.warning("%s", text)
         if (baseline := cmd.locate(fitted, survey)) is not None:
             estimates["cmd"] = baseline
         keywords = "" if tracking == "off" else f", {tracking=}, {speed=}"
@@ -89,7 +91,7 @@ def evaluate(
             places=places,
             periods=site.periods_of(survey),
             embedded=embedded,
-            doubts=tuple(doubted),
+            audit=tuple(doubted),
         )
         config: dict[str, Any] = {"model": fitted.identity, "data": fingerprint.of(survey)}
         config |= {"tracking": tracking, "speed": speed and float(speed)}
@@ -185,8 +187,6 @@ def train_and_test(
 
 def _results(compared: Compared) -> Results:
     splits = compared.findings, *compared.findings.other_splits
-    for text in dict.fromkeys(
-        t for own in splits for t in (*own.failures(), *own.warnings(), *own.doubts)
-    ):
+    for text in dict.fromkeys(t for own in splits for t in (*own.failures(), *own.warnings())):
         _log.warning("%s", text)
     return results_of(compared)

@@ -112,7 +112,8 @@ def estimate(
         for rows, features in blocks(baseline, train, unit, _REFERENCE_BYTES):
             usable[rows] = True
             best.consider(Block(rows[known[rows]], features[known[rows]]))
-        origin = position[labelled_rows(position, usable, baseline.name, neighbours)].mean(axis=0)
+        used = labelled_rows(position, usable, baseline.name, neighbours, takes_unlabelled=True)
+        origin = position[used].mean(axis=0)
         offset = similarity_mean(baseline, best.distance, position[best.rows] - origin)
         found[queries.rows] = origin + np.asarray(offset)
     return found

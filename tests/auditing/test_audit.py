@@ -1,5 +1,7 @@
 """Faults in a survey's labels, and surveys that have none."""
 
+import dataclasses
+import importlib
 import re
 
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 import csi_jax
 from csi_jax import Survey
+from csi_jax.auditing.audit import audited
 from csi_jax.formats.datasets import munich
 from tests import surveys
 
@@ -95,29 +98,62 @@ def test_a_model_is_neither_tested_on_nor_extended_by_an_impossible_label(room_m
         (lambda p: p + np.array([0, 2]), r"be shifted by \(-?0.*, (2|1.9|2.0)"),
         (lambda p: p[:, ::-1] * (-1, 1), "be turned by (89|9[01])°"),
         (lambda p: p / 0.3048, "be in feet"),
-        (lambda p: p[::-1], "the same channels were measured"),
     ],
 )
-def test_a_group_that_disagrees_is_named_but_kept(change, cause):
+def test_a_group_in_another_frame_is_named_and_counts_as_unlabelled(change, cause):
     position = with_rows(ROOM.position, GROUP == 3, change(ROOM.position[GROUP == 3]))
-    found = csi_jax.audit(relabelled(position, group=np.array(list("abcde"))[GROUP]))
+    survey = relabelled(position, group=np.array(list("abcde"))[GROUP])
+    found = csi_jax.audit(survey)
     (text,) = found.findings
-    assert re.search(f"group d disagree.*{cause}", text)
+    assert re.search(f"group d disagree.*{cause}.*80 samples count as unlabelled", text)
+    np.testing.assert_array_equal(found.suspect, GROUP == 3)
+    np.testing.assert_array_equal(found.impossible, GROUP == 3)
+    np.testing.assert_array_equal(survey.position, position)
+
+
+def mirrored(rows):
+    return with_rows(ROOM.position, rows, ROOM.position[rows] * (1, -1))
+
+
+def test_two_wrong_groups_of_five_are_outvoted():
+    found = csi_jax.audit(relabelled(mirrored(GROUP < 2), group=GROUP))
+    np.testing.assert_array_equal(found.impossible, GROUP < 2)
+
+
+def test_a_group_that_is_mixed_up_is_named_but_kept():
+    position = with_rows(ROOM.position, GROUP == 3, ROOM.position[GROUP == 3][::-1])
+    found = csi_jax.audit(relabelled(position, group=GROUP))
+    (text,) = found.findings
+    assert re.search("group 3 disagree.*the same channels were measured.*kept", text)
     np.testing.assert_array_equal(found.suspect, GROUP == 3)
     assert not found.impossible.any()
 
 
+@pytest.mark.parametrize(
+    ("group", "wrong"),
+    [(GROUP == 3, [True]), (np.arange(400) % 4, [0, 1]), (np.arange(400) % 10 * (GROUP == 3), [0])],
+    ids=["one against one", "two against two", "most of the labels"],
+)
+def test_a_group_that_is_not_outvoted_is_named_but_kept(group, wrong):
+    found = csi_jax.audit(relabelled(mirrored(np.isin(group, wrong)), group=group))
+    assert "They are kept" in str(found)
+    assert not found.impossible.any()
+
+
 @pytest.mark.slow
-def test_a_mirrored_file_is_named_once_in_the_log_and_in_the_report(tmp_path, cli):
+@pytest.mark.parametrize("is_kept", [False, True])
+def test_a_mirrored_file_is_named_once_in_the_log_and_in_the_report(is_kept, tmp_path, cli):
     for at in range(5):
         part = ROOM[at == GROUP]
         part.position *= (1, -1) if at == 1 else 1
         surveys.save(tmp_path / f"<run{at}>.npz", part)
     given = f"--data={tmp_path}/*.npz", "--stations=0,0,0,1,1,1,2,2,2", "--methods=cmd"
-    assert cli("compare", *given, f"--workdir={tmp_path}/w").err.count("<run1>.npz disagree") == 1
+    outcome = cli("compare", *given, f"--workdir={tmp_path}/w", *["--keep_labels"] * is_kept)
+    assert outcome.err.count("<run1>.npz disagree") == 1
     page = (tmp_path / "w" / "report.html").read_text()
     assert "file &lt;run1&gt;.npz disagree" in page
-    assert 'id="suspects"' in page
+    assert ('id="suspects"' in page) == is_kept
+    assert ("against the repaired labels: those of file &lt;run1&gt;.npz" in page) != is_kept
 
 
 def test_single_labels_from_elsewhere_in_the_site_are_named_but_kept():
@@ -170,31 +206,39 @@ JITTER = np.random.default_rng(0).normal(1.2, 0.1, 400)
 
 
 @pytest.mark.parametrize(
-    ("position", "remedy"),
+    ("position", "cause"),
     [
-        (np.c_[X, Y, JITTER + 3 * (GROUP < 2)], "storeys.*--dimensions=3"),
+        (np.c_[X, Y, JITTER + 3 * (GROUP < 2)], "storeys.*--dimensions=2"),
         (np.c_[X, JITTER, Y], "y seems to be the height.*--position_key=x,z"),
-        (np.c_[X, Y, Y[::-1]], "volume.*--dimensions=3"),
+        (np.c_[X, Y, Y[::-1]], "volume.*--dimensions=2"),
     ],
 )
-def test_dropped_heights_are_named(position, remedy):
-    assert re.search(remedy, str(csi_jax.audit(relabelled(position))))
-    assert "z" not in str(csi_jax.audit(relabelled(position), dimensions=3))
+def test_a_spanned_z_is_kept_and_a_dropped_one_is_named(position, cause):
+    survey = relabelled(position)
+    assert audited(survey, None).dimensions == 3
+    assert re.search(cause, str(csi_jax.audit(survey)))
+    assert "z is dropped: give --dimensions=3" in str(csi_jax.audit(survey, dimensions=2))
+    assert "z" not in str(csi_jax.audit(survey, dimensions=3))
 
 
-@pytest.mark.parametrize("kind", ["csv", "npz"])
-def test_a_floor_column_is_named_and_the_advised_key_takes_it(kind, tmp_path):
-    file = tmp_path / f"labels.{kind}"
-    if kind == "csv":
-        np.savetxt(file, np.c_[X, Y, GROUP < 2], delimiter=",", header="x,y,Floor", comments="")
-    else:
-        np.savez(file, x=X, y=Y, Floor=(GROUP < 2).astype(int))
-    np.savez(tmp_path / "csi", csi=ROOM.csi, station=ROOM.station)
-    text = str(csi_jax.audit(csi_jax.load_survey(tmp_path / "csi.npz", positions=file)))
-    assert "2 floors" in text
-    assert "--position_key=x,y,Floor and --dimensions=3" in text
-    survey = csi_jax.load_survey(tmp_path / "csi.npz", positions=file, position_key="x,y,Floor")
+def test_the_numbers_of_floors_are_kept_as_z():
+    survey = relabelled(np.c_[X, Y, GROUP < 2])
+    assert audited(survey, None).dimensions == 2  # heights a metre apart are no storeys
+    survey.provenance = dataclasses.replace(survey.provenance, z_is_floor=True)
+    assert audited(survey, None).dimensions == 3
+    assert re.search("2 floors.*z is kept", str(csi_jax.audit(survey)))
+    assert re.search("2 floors.*z is dropped", str(csi_jax.audit(survey, dimensions=2)))
     assert csi_jax.audit(survey, dimensions=3).findings == []
+    assert audited(survey[GROUP < 2], None).dimensions == 2
+    survey.position[:7, 2] = np.nan
+    assert "7 samples without z count as unlabelled" in str(csi_jax.audit(survey))
+
+
+def test_storeys_by_the_heights_of_gnss_are_only_named():
+    survey = relabelled(np.c_[ROOM.position + UTM, JITTER + 3 * (GROUP < 2)], crs="EPSG:32632")
+    found = audited(survey, None)
+    assert found.dimensions == 2
+    assert re.search("storeys.*z is dropped", found.findings[0].text)
 
 
 def second_site():
@@ -222,11 +266,18 @@ CLEAN = {
 }
 
 
+def assert_untouched(survey):
+    found = audited(survey, None)
+    assert found.survey is survey
+    assert (found.dimensions, found.findings) == (2, ())
+
+
 @pytest.mark.parametrize("name", CLEAN)
 def test_a_clean_survey_has_no_finding(name):
     found = csi_jax.audit(CLEAN[name]())
     assert str(found) == "No fault was found in the labels."
     assert not found.suspect.any()
+    assert_untouched(CLEAN[name]())
 
 
 @pytest.mark.slow
@@ -241,7 +292,22 @@ def test_right_labels_at_the_edges_of_shadows_are_not_named(tmp_path):
 @surveys.needs_shared
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["techtile.nc", "robot_a.npz", "robot_b.npz", "days.npz", "corridor_2.npz"]
+    "file", sorted(surveys.SHARED.glob("measured/*.n*")) or [None], ids=lambda f: f and f.name
 )
-def test_measured_surveys_have_no_finding(name):
-    assert csi_jax.audit(csi_jax.load_survey(surveys.SHARED / "measured" / name)).findings == []
+def test_measured_surveys_are_untouched(file):
+    assert_untouched(csi_jax.load_survey(file))
+
+
+@surveys.needs_shared
+@pytest.mark.slow
+@pytest.mark.parametrize("site", ["munich", "room", "factory", "campus"])
+def test_simulated_surveys_and_their_walks_are_untouched(site, monkeypatch):
+    monkeypatch.syspath_prepend(surveys.SHARED / "trials")
+    cases = importlib.import_module("cases")
+    case, file = cases.by_name(site, 0), surveys.SHARED / "surveys" / f"{site}.npz"
+    if site == "munich":
+        walks = cases.city_walks(0)
+    else:
+        walks = cases.wandering(site if site == "room" else file, 0).train
+    for samples in (case.train, case.query, walks):
+        assert_untouched(Survey(**samples._asdict(), station=case.station))

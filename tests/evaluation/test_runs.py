@@ -8,6 +8,8 @@ import csi_jax
 from csi_jax import InputError
 from tests import surveys
 
+FLAT = dataclasses.replace(surveys.FAST, dimensions=2)
+
 
 def written(folder):
     """The files, but for locks and what only a training in this folder leaves."""
@@ -107,7 +109,7 @@ def test_saving_never_replaces_another_tests_results(tmp_path, numbers_only):
         ({"methods": ["fast", surveys.FAST]}, "two methods are called fast"),
         ({"methods": {"../up": "fast"}}, "cannot name"),
         ({"methods": {"cmd": "fast"}}, "a baseline's name"),
-        ({"methods": [surveys.FAST], "dimensions": 3}, "differ in their dimensions"),
+        ({"methods": [FLAT], "dimensions": 3}, "differ in their dimensions"),
         ({"seeds": [1, 1]}, "different whole numbers"),
         ({"seeds": 3}, "different whole numbers"),
         ({"seeds": [1, 2], "seed": 3}, "either a seed or seeds"),

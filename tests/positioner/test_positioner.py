@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import shutil
 
@@ -23,7 +24,7 @@ def test_a_moved_model_gives_the_same_answers(name, trained, parts, tmp_path):
     np.testing.assert_array_equal(before.position, after.position)
     np.testing.assert_array_equal(before.radius90, after.radius90)
     assert (after.radius90 > 0).all()
-    assert loaded.recipe == surveys.TINY[name]
+    assert loaded.recipe == dataclasses.replace(surveys.TINY[name], dimensions=2)
 
 
 def test_saving_loses_nothing(trained, tmp_path):

@@ -9,6 +9,9 @@ from tests.promises import surface
 
 RELEASES = [json.loads(file.read_text()) for file in sorted(Path(__file__).parent.glob("*.json"))]
 
+# Defaults that were changed on purpose. Each has its step in docs/upgrading.md.
+CHANGED = {("dimensions", "2"): "None"}
+
 
 def still_callable(old, new):
     """Whether every call that fitted the old parameters fits the new, and means the same."""
@@ -27,7 +30,11 @@ def broken(part, now, holds=lambda old, new: old == new):
 
 
 def test_names_and_signatures():
-    assert broken("python", surface.python(), still_callable) == []
+    def holds(old, new):
+        changed = old and [[name, kind, CHANGED.get((name, x), x)] for name, kind, x in old]
+        return still_callable(changed, new)
+
+    assert broken("python", surface.python(), holds) == []
 
 
 def test_flags():

@@ -37,7 +37,7 @@ def test_walks_lower_the_error_and_the_radius_holds(alone, workdir):
     assert errors.mean() < 0.75 * surveys.errors(alone, TEST).mean()
     assert 0.78 <= np.mean(errors <= model.locate(TEST).radius90) <= 0.99
     assert "30 surveyed points and" in repr(model)
-    assert model.recipe == RECIPE
+    assert model.recipe == dataclasses.replace(RECIPE, dimensions=2)
     np.testing.assert_allclose(surveys.fitted(model).surveyed, LABELS.position, atol=1e-4)
 
 

@@ -118,6 +118,20 @@ def test_another_run_is_refused_and_nothing_changes(parts, tmp_path):
         csi_jax.fit(train, PAPER, workdir=tmp_path)
 
 
+def test_a_resumed_run_refuses_other_groups_but_not_other_names_for_them(parts, tmp_path):
+    def fit(group):
+        survey = csi_jax.Survey(parts[0].csi, parts[0].position, group)
+        return csi_jax.fit(survey, PAPER, workdir=tmp_path).embed(parts[1])
+
+    day = np.arange(len(parts[0])) % 3
+    first = fit(day)
+    shutil.rmtree(tmp_path / "model")
+    for other in (np.sort(day), day % 2, None):
+        with pytest.raises(InputError, match="other groups"):
+            fit(other)
+    np.testing.assert_array_equal(fit(np.array(["Mon", "Tue", "Wed"])[day]), first)
+
+
 def test_a_bucket_never_becomes_a_local_folder(parts, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for folder in ("gs://bucket/run", type(tmp_path)("gs://bucket/run")):
