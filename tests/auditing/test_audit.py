@@ -222,7 +222,7 @@ def test_a_spanned_z_is_kept_and_a_dropped_one_is_named(position, cause):
 
 
 def test_the_numbers_of_floors_are_kept_as_z():
-    survey = relabelled(np.c_[X, Y, GROUP < 2])
+    survey = relabelled(np.c_[3 * ROOM.position, GROUP < 2])
     assert audited(survey, None).dimensions == 2  # heights a metre apart are no storeys
     survey.provenance = dataclasses.replace(survey.provenance, z_is_floor=True)
     assert audited(survey, None).dimensions == 3
