@@ -14,6 +14,7 @@ _OFFSETS = np.linspace(-_LARGEST, _LARGEST, 801)
 _QUERIES, _FEWEST_PAIRS, _FEWEST_VISITS = 2048, 12, 4
 _SHARES = (0.02, 0.06, 0.2, 0.6)  # of the pairs, the most alike first
 _GAIN, _LEAST_SECONDS = 0.7, 0.15
+_PAUSE = 1.0  # seconds
 _MOST_LOST = 0.5  # of the labels, at the ends of tracks and of their gaps
 
 
@@ -41,8 +42,7 @@ class _Timeline:
 
     def is_off(self, time: np.ndarray) -> np.ndarray:
         """Whether each time is outside the tracks, or in a long gap."""
-        step = np.diff(self._logged, prepend=-np.inf, append=np.inf)
-        return step[np.searchsorted(self._logged, time)] > _LARGEST
+        return _step_at(self._logged, time) > _LARGEST
 
 
 def offset_of(survey: Survey, channels: Channels) -> Offset | None:
@@ -88,7 +88,8 @@ def behind(survey: Survey, label: np.ndarray, rows: np.ndarray, estimate: np.nda
 def moved(survey: Survey, late: float) -> Survey:
     """With p(t + δ) for each label p(t); NaN where that lies beyond its track, or in a gap.
 
-    Samples without a time, and tracks that stand still, keep their labels.
+    A pause of up to 1 s, as between bursts of packets, is no gap. Samples without a time, and
+    tracks that stand still, keep their labels.
     """
     assert survey.position is not None
     assert survey.time is not None
@@ -96,8 +97,10 @@ def moved(survey: Survey, late: float) -> Survey:
     for rows in np.split(order.rows, np.flatnonzero(np.isinf(order.seconds))[1:]):
         rows = rows[np.isfinite(position[rows, :2]).all(axis=1)]
         if (abs(position[rows] - position[rows[:1]]) > 0).any():
-            time = survey.time[rows]
-            position[rows] = tracks.interpolated(time, position[rows], time + late)
+            time, own = survey.time[rows], position[rows]
+            plain = np.stack([np.interp(time + late, time, axis) for axis in own.T], axis=1)
+            in_pause = _step_at(time, time + late)[:, None] <= _PAUSE
+            position[rows] = np.where(in_pause, plain, tracks.interpolated(time, own, time + late))
     return with_positions(survey, position)
 
 
@@ -137,6 +140,11 @@ def _is_shared(line: _Timeline, rows: np.ndarray, late: float) -> bool:
             if np.log((unmoved + floor) / (gaps[own] + floor)).mean() < np.log(_GAIN):
                 return False
     return True
+
+
+def _step_at(logged: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The seconds between the sorted `logged` times round each time; infinite outside them."""
+    return np.diff(logged, prepend=-np.inf, append=np.inf)[np.searchsorted(logged, time)]
 
 
 def _apart(pairs: np.ndarray) -> np.ndarray:

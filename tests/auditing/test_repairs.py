@@ -60,6 +60,14 @@ def test_an_offset_is_applied_to_a_copy(late):
     np.testing.assert_array_equal(survey.position, AT(TIME - late))
 
 
+def test_packets_that_come_in_bursts_keep_their_labels():
+    time = (np.arange(350)[:, None] * 0.65 + np.arange(3) * 0.01).ravel()
+    csi = surveys.room(0, position=AT(time)).csi
+    survey = Survey(csi, AT(time - 1.5), time=time, station=surveys.STATION)
+    miss = np.linalg.norm(audited(survey, None).survey.position - AT(time), axis=1)
+    assert np.mean(miss < 0.1) > 0.98
+
+
 def test_an_offset_that_one_track_lacks_is_named_but_not_applied():
     track = np.arange(900) // 225
     survey = walk(np.where(track == 0, 0, 1.5), track=track)
