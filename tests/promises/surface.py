@@ -85,7 +85,7 @@ def written():
         np.savez("s.npz", csi=csi, position=position)
         tiny = "--data=s.npz", "--epochs=1", "--hidden_size=4"
         run("train", *tiny, "--workdir=train", "--dimensions=3")
-        run("compare", *tiny, "--workdir=compare", "--methods=fast,svd")
+        run("compare", *tiny, "--workdir=compare", "--methods=fast,svd", "--dimensions=2")
         run("evaluate", "--model=compare/fast", "--data=s.npz", "--workdir=evaluate")
         run("predict", "--model=compare/fast", "--data=s.npz", "--out=flat.csv")
         run("predict", "--model=train", "--data=s.npz", "--out=high.csv")
