@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +66,7 @@ class Findings:
     validated: Scored | None = None  # training samples, by the main method's validation
     embedded: HeldOutEmbeddings | None = None
     audit: tuple[str, ...] = ()  # its findings
+    repairs: tuple[str, ...] = ()  # what it did to the labels
     suspect: np.ndarray | None = None  # the positions that it doubts, but that were kept
     floor_plan: FloorPlan | None = None
     costs: dict[str, Cost] = dataclasses.field(default_factory=dict)  # in a comparison
@@ -194,6 +196,7 @@ class Findings:
             **test,
             "methods": self.scores,
             "best_untrained": best,
+            "repairs": list(self.repairs),
             "test_positions": self.tested.positions,
             "validation": self.validation if name == self.main else None,
             "ratios": {
@@ -215,7 +218,7 @@ class Findings:
 
     def notes(self) -> str:
         """What goes below the table."""
-        lines = [self.conditions()]
+        lines = [self.conditions(), *label_notes(self.truth, self.repairs)]
         if "cmd" not in self.scores:
             lines.append(
                 "The model does not keep CMD's covariances; `compare` gives that baseline."
@@ -289,6 +292,12 @@ class Findings:
                     " the receiver or the site differs from the survey's."
                 )
         return found
+
+
+def label_notes(truth: np.ndarray, repairs: Sequence[str]) -> list[str]:
+    """What errors are measured against, unless that is x and y [n, 2] as they were given."""
+    notes = [f"Errors are against the repaired labels: {'; '.join(repairs)}."] if repairs else []
+    return notes + ["Errors count x, y and z."] * (truth.shape[1] == 3)
 
 
 def unfamiliar_share(estimate: Estimate) -> float | None:
