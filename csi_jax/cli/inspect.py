@@ -62,7 +62,7 @@ def _describe(values: options.Flags, loaded: "Loaded") -> "Survey":
     reading = loaded.survey.provenance.reading
     for name, own in (("senders", reading.senders), ("receivers", reading.receiver_names)):
         files += [(name, ", ".join(own))] if own else []
-    survey, audit = inspection.checked(loaded.survey, values.dimensions or 2)
+    survey, audit = inspection.checked(loaded.survey, values.dimensions)
     for name, text in itertools.chain(files, inspection.facts(survey, loaded.position_key), audit):
         print(f"{name + ':':20}{text}")
     return survey
