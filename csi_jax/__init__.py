@@ -68,7 +68,16 @@ _HOMES = {
     "load_survey": "formats.load",
     "stress": "evaluation.stressing",
 }
-_MODULES = ("baselines", "encoders", "features", "losses", "metrics", "neighbours", "sampling")
+_MODULES = (
+    "baselines",
+    "encoders",
+    "features",
+    "functional",
+    "losses",
+    "metrics",
+    "neighbours",
+    "sampling",
+)
 
 
 def __getattr__(name: str) -> Any:

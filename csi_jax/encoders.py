@@ -66,19 +66,29 @@ class PaperEncoder(nnx.Module):
         flat = 32 * ((antennas - 3) // 2 - 1) ** 2
         self.conv1 = conv(1, 8, size=5, stride=2, padding=1)
         self.conv2 = conv(8, 16, size=3, stride=1, padding=1)
-        self.norm2 = nnx.BatchNorm(16, momentum=0.9, epsilon=1e-5, rngs=rngs)
+        self.norm2 = nnx.BatchNorm(
+            16, use_running_average=True, momentum=0.9, epsilon=1e-5, rngs=rngs
+        )
         self.conv3 = conv(16, 16, size=3, stride=1, padding=1)
-        self.norm3 = nnx.BatchNorm(16, momentum=0.9, epsilon=1e-5, rngs=rngs)
+        self.norm3 = nnx.BatchNorm(
+            16, use_running_average=True, momentum=0.9, epsilon=1e-5, rngs=rngs
+        )
         self.conv4 = conv(16, 32, size=3, stride=1, padding=0)
         self.hidden = nnx.Linear(flat, hidden_size, **common(flat))
         self.output = nnx.Linear(hidden_size, embedding_size, **common(hidden_size))
 
-    def __call__(self, images: Array, *, train: bool = False, mask: Array | None = None) -> Array:
-        """Embed images [n, B, B]. In training, batch norm counts those where `mask` [n] is set."""
+    def __call__(
+        self, images: Array, *, train: bool | None = None, mask: Array | None = None
+    ) -> Array:
+        """Embed images [n, B, B]. In training, batch norm counts those where `mask` [n] is set.
+
+        Unless `train` is given, it trains after `.train()` has been called, and not otherwise.
+        """
+        running = None if train is None else not train
         mask = None if mask is None else mask[:, None, None, None]
         x = jnp.tanh(self.conv1(images[..., None]))
-        x = jnp.tanh(self.norm2(self.conv2(x), use_running_average=not train, mask=mask))
-        x = jnp.tanh(self.norm3(self.conv3(x), use_running_average=not train, mask=mask))
+        x = jnp.tanh(self.norm2(self.conv2(x), use_running_average=running, mask=mask))
+        x = jnp.tanh(self.norm3(self.conv3(x), use_running_average=running, mask=mask))
         x = jnp.tanh(self.conv4(x))
         x = jnp.tanh(self.hidden(x.reshape(x.shape[0], self.hidden.in_features)))
         return self.output(x).astype(jnp.float32)

@@ -1,7 +1,7 @@
 """Recipes: every number of a training run, as frozen dataclasses.
 
-Change one with `dataclasses.replace(FAST, epochs=50)`. The fields of all recipes but `Custom` are
-also command-line flags.
+Change one with `dataclasses.replace(FAST, epochs=50)`. The fields are also command-line flags,
+where a function or a class is given as `module:name`.
 """
 
 import dataclasses
@@ -72,7 +72,8 @@ FIELDS: dict[str, tuple[_Rule, str]] = {
     "image_size": (_POSITIVE, "A typical image's root mean square, unless input_scale is given."),
     "loss": (
         _one_of("supcon", "info_nce", "soft_nearest_neighbour"),
-        "Over each anchor's positives and negatives: supcon, info_nce or soft_nearest_neighbour.",
+        "Over an anchor's positives and negatives: supcon, info_nce, soft_nearest_neighbour, or"
+        " your own as module:name.",
     ),
     "embedding_size": (_COUNT, "Length of an embedding; in fast, of each station's."),
     "temperature": (_POSITIVE, "Divides the dot products in the loss; in fast, twice it does."),
@@ -101,6 +102,16 @@ FIELDS: dict[str, tuple[_Rule, str]] = {
     ),
 }
 
+# The fields that hold a user's code, and their flags' help. Locating needs only the first two.
+PARTS = {
+    "features": "A function from CSI to an array",
+    "encoder": "A function from a sample's feature shape and nnx.Rngs to a module",
+    "sampler": "A function from (key, data, anchors, embed) to positives and negatives",
+    "loss": "A function",
+    "optimizer": "A function from steps per epoch and epochs to an optax optimiser",
+}
+NETWORK_PARTS = ("features", "encoder")
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Recipe:
@@ -118,6 +129,9 @@ class Recipe:
     keep_labels: bool = False
 
     def __post_init__(self) -> None:
+        for name, code in parts_of(self).items():
+            if not (callable(code) and isinstance(code, Hashable)):
+                raise InputError(f"{name} must be callable and hashable, not {type(code).__name__}")
         for field in settings_of(self):
             value, (rule, _) = getattr(self, field.name), FIELDS[field.name]
             if value is None and field.default is None:
@@ -135,7 +149,16 @@ def dimensions_of(recipe: Recipe) -> int:
 
 def settings_of(recipe: Recipe | type[Recipe]) -> list[dataclasses.Field[Any]]:
     """The fields that hold numbers and words, which a model stores."""
-    return [field for field in dataclasses.fields(recipe) if field.repr]
+    fields = (field for field in dataclasses.fields(recipe) if field.repr)
+    return [field for field in fields if field.name not in parts_of(recipe)]
+
+
+def parts_of(recipe: Recipe | type[Recipe]) -> dict[str, Any]:
+    """The user's code in it, which a model never stores."""
+    given = {name: getattr(recipe, name, None) for name in PARTS}
+    if isinstance(given["loss"], str) and not isinstance(recipe, Custom):
+        del given["loss"]
+    return {name: code for name, code in given.items() if code is not None}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -188,7 +211,21 @@ class _PaperNetwork(Recipe):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Paper(_PaperNetwork):
-    """The method of Deng et al. (arXiv 2204.12796), with their numbers."""
+    """The method of Deng et al. (arXiv 2204.12796), with their numbers.
+
+    Each of its five parts can be replaced by a JAX function of your own, and all else stays.
+
+    Attributes:
+      features: from complex CSI [n, antennas, subcarriers] to one array [n, ...]. The CSI is scaled
+        as for the paper's images.
+      encoder: from the shape of one sample's features and an `nnx.Rngs` to a Flax NNX module, which
+        gives embeddings [n, d]; or such a module.
+      sampler: from a key, `functional.prepare`'s data, the anchors' rows [a] and `embed` to the
+        rows of their positives [a, P] and negatives [a, N], with −1 for none. `embed(rows)` gives
+        the current embeddings [..., d], without a gradient.
+      loss: a name, or a function with the arguments of `losses.supcon_loss`.
+      optimizer: from the steps per epoch and the epochs to an `optax.GradientTransformation`.
+    """
 
     name: ClassVar[str] = "paper"
     epochs: int | None = 20
@@ -199,7 +236,11 @@ class Paper(_PaperNetwork):
     negatives: int = 64
     negative_distance: float = 25.0
     neighbours: int = 4
-    loss: str = "supcon"
+    loss: str | Callable[..., Any] = "supcon"
+    features: Callable[[Any], Any] | None = dataclasses.field(default=None, repr=False)
+    encoder: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
+    sampler: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
+    optimizer: Callable[[int, int], Any] | None = dataclasses.field(default=None, repr=False)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -238,7 +279,7 @@ class Regression(_RivalNetwork):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Custom(Recipe):
-    """Your own features and encoder, and perhaps your own loss. From Python only.
+    """Your own features and encoder, and perhaps your own sampler, loss and optimiser.
 
     A batch holds `batch_size` anchors, then one of the `positives` of each. Embeddings are scaled
     to unit length. With `readout="direct"` the encoder regresses the position instead: its
@@ -254,6 +295,9 @@ class Custom(Recipe):
       loss: a JAX function from a batch's embeddings [n, d] and its positions [n, 2 or 3], measured
         from the survey's centre, to a scalar. By default `losses.soft_supcon_loss`, as in `Fast`.
         In regression it gets the estimates, and is by default their mean error.
+      sampler: as in `Paper`. The batch is then the anchors, each column of their positives, and
+        each column of their negatives. An anchor stands in for its −1.
+      optimizer: as in `Paper`. By default AdamW on a cosine schedule.
     """
 
     name: ClassVar[str] = "custom"
@@ -261,6 +305,8 @@ class Custom(Recipe):
     features: Callable[[Any], Any] = dataclasses.field(repr=False)
     encoder: Callable[..., Any] = dataclasses.field(repr=False)
     loss: Callable[[Any, Any], Any] | None = dataclasses.field(default=None, repr=False)
+    sampler: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
+    optimizer: Callable[[int, int], Any] | None = dataclasses.field(default=None, repr=False)
     epochs: int | None = None
     batch_size: int = 128
     learning_rate: float = 2e-3
@@ -274,10 +320,8 @@ class Custom(Recipe):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("features", "encoder", *(() if self.loss is None else ("loss",))):
-            code = getattr(self, name)
-            if not (callable(code) and isinstance(code, Hashable)):
-                raise InputError(f"{name} must be callable and hashable, not {type(code).__name__}")
+        if missing := set(NETWORK_PARTS) - parts_of(self).keys():
+            raise InputError(f"{min(missing)} must be callable and hashable, not None")
 
 
 FAST, PAPER, DIRECT, PROBMAP, REGRESSION = Fast(), Paper(), Direct(), ProbMap(), Regression()

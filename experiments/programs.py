@@ -114,9 +114,9 @@ def _step(method: Method, data: Any, samples: int, mesh: Mesh) -> Any:
 
     values = map(nnx.to_pure_dict, nnx.state(method.abstract_encoder(), nnx.Param, ...))
     state = jax.eval_shape(step.first_state, plan, *values, np.uint32(0))
-    plan, state, until = _like((plan, state, 1), whole)
-    compiled = jax.jit(step.train_steps, donate_argnums=1)
-    return compiled.trace(plan, state, jax.tree.map(placed, data), until)
+    state, until = _like((state, 1), whole)
+    compiled = jax.jit(step.train_steps, donate_argnums=0)
+    return compiled.trace(state, jax.tree.map(placed, data), until)
 
 
 def _tracking(located: Located, mesh: Mesh) -> Any:

@@ -1,5 +1,6 @@
 """Fine-tuning: the encoder learns to put new samples where the survey has their positions."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from scipy.spatial import KDTree
 from csi_jax.methods.base import Batch, Method
 from csi_jax.model.model import Model
 from csi_jax.neighbours import weighted_mean
+from csi_jax.recipes import Recipe
+from csi_jax.runtime import devices
 from csi_jax.runtime.batching import ShardedMap, take
 from csi_jax.survey import lazy
 from csi_jax.training import loop, step
@@ -33,15 +36,24 @@ class _FineTuning(struct.PyTreeNode):
     method: Method
 
     @property
+    def recipe(self) -> Recipe:
+        """Without a user's optimiser."""
+        own: Any = self.method.recipe
+        return dataclasses.replace(own, optimizer=None) if hasattr(own, "optimizer") else own
+
+    @property
     def batch_size(self) -> int:
         return self.method.recipe.batch_size
+
+    def embed(self, weights: dict[str, Any], features: Any) -> Array:
+        return self.method.embed(weights, features)
 
     def restore(self, *values: dict[str, Any]) -> Any:
         return self.method.restore(*values)
 
     def loss(self, encoder: Any, data: _Targets, batch: Batch) -> Array:
         features, wanted, heard = batch.shard(take(data, batch.anchors))
-        z = self.method.embed(nnx.to_pure_dict(nnx.state(encoder)), features)
+        z = self.embed(nnx.to_pure_dict(nnx.state(encoder)), features)
         z = z[:, : wanted[0].size].reshape(wanted.shape)
         return jnp.mean(optax.safe_norm(z - wanted, 0.0, axis=2) * heard)
 
@@ -68,7 +80,8 @@ def fine_tune(model: Model, csi: np.ndarray, offsets: np.ndarray) -> Model:
     data = _Targets(features, targets.reshape(*heard.shape, -1).astype(np.float32), heard)
     plan = step.make_plan(_FineTuning(method), len(csi))
     state = step.initial_state(plan, method.restore(model.weights), seed=0)
-    return model.replace(weights=step.weights_of(loop.train(plan, state, data, label="tuning")))
+    state = loop.train(state, devices.replicate(data, plan.mesh), label="tuning")
+    return model.replace(weights=step.weights_of(state))
 
 
 def _features(method: Method, csi: Array) -> tuple[Any, Array]:

@@ -15,6 +15,7 @@ from csi_jax.losses import info_nce_loss
 from csi_jax.methods.base import Batch, Weights
 from csi_jax.methods.fast.encoder import dense
 from csi_jax.recipes import Fast
+from csi_jax.runtime import devices
 from csi_jax.runtime.batching import ShardedMap
 from csi_jax.training import loop, step
 from csi_jax.training.workdir import Saving
@@ -116,5 +117,7 @@ def train(
         checkpoints = Checkpoints(saving.workdir.path / "checkpoints-chart")
     plan = step.make_plan(network, len(data.anchors))
     state = step.initial_state(plan, network.module(nnx.Rngs(seed)), seed)
-    state = loop.train(plan, state, data, checkpoints, saving.seconds, label="charting")
+    state = loop.train(
+        state, devices.replicate(data, plan.mesh), checkpoints, saving.seconds, label="charting"
+    )
     return ChartNetwork(network, step.weights_of(state), scale)

@@ -8,6 +8,7 @@ from absl import flags
 
 import csi_jax
 from csi_jax import recipes
+from csi_jax.cli import options
 from csi_jax.cli.options import Flags, data_options, define_data, define_path
 from csi_jax.errors import naming
 from csi_jax.recipes import Recipe
@@ -24,6 +25,15 @@ if TYPE_CHECKING:
 def define_model(values: Flags) -> None:
     """The trained model to use."""
     define_path(values, "model", "The model/ folder that `train` wrote.")
+    options.define_parts(values, recipes.NETWORK_PARTS)
+
+
+def open_model(values: Flags, to_locate: bool = False) -> "Positioner":
+    """What `define_model` describes."""
+    from csi_jax.model import storage
+
+    folder = files.local_path(values.model)
+    return csi_jax.Positioner(storage.load(folder, options.given_parts(values), to_locate))
 
 
 def define_overwrite(values: Flags) -> None:
@@ -86,7 +96,7 @@ def write_new_model(values: Flags, make: Callable[["Positioner", "Survey"], "Pos
 
     out = files.local_path(values.out)
     with outputs.claimed(out.resolve()):
-        model = csi_jax.Positioner.load(values.model)
+        model = open_model(values)
         survey = load(values, model).survey
         with sparing(values, survey), naming(survey.provenance.name):
             sources = locator_of(model).fitted.identity, fingerprint.of(survey).value

@@ -20,7 +20,7 @@ def run(values: options.Flags, command: str) -> None:
     from csi_jax.runtime import hosts
     from csi_jax.survey import fingerprint
 
-    model = csi_jax.Positioner.load(values.model)
+    model = common.open_model(values)
     survey = common.load(values, model).survey
     tracking = {"tracking": values.tracking, "speed": values.speed}
     config = {"command": "evaluate", "model": locator_of(model).fitted.identity, **tracking}

@@ -2,7 +2,6 @@
 
 from absl import flags
 
-import csi_jax
 from csi_jax.cli import common, options
 from csi_jax.errors import FileError
 from csi_jax.runtime import files
@@ -26,7 +25,7 @@ def run(values: options.Flags, command: str) -> None:
     with outputs.claimed(out), common.sparing(values, None):
         if out.exists() and not values.overwrite:
             raise FileError(f"{out} exists: choose another --out, or give --overwrite")
-        model = csi_jax.Positioner.load(values.model)
+        model = common.open_model(values)
         model.export(out, format=values.format, target=values.target, overwrite=values.overwrite)
     crs, (antennas, subcarriers) = locator_of(model).fitted.crs, model.input_shape
     if values.format == "jax":

@@ -15,6 +15,7 @@ _RARE = {
     *("checkpoint_seconds", "tensorboard", "keep_cmd", "floor_plan_extent"),
     *("distributed", "coordinator_address", "coordinator_bind_address"),
     *("num_processes", "process_id"),
+    *recipes.PARTS,
     *(recipes.FIELDS.keys() - {"epochs", "dimensions"}),
 }
 _FIRST = ("model", "data", "workdir", "out")

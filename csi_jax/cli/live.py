@@ -52,13 +52,12 @@ def define_http(values: options.Flags, default: str | None) -> None:
 
 def run(values: options.Flags, command: str) -> None:
     from csi_jax.formats.flags import as_channels
-    from csi_jax.model import storage
     from csi_jax.positioner.positioner import locator_of
     from csi_jax.streaming.fixes import Thinning, as_json
     from csi_jax.streaming.session import Session
 
     thinning, is_open = Thinning(values.rate), True
-    model = csi_jax.Positioner(storage.load(files.local_path(values.model), to_locate=True))
+    model = common.open_model(values, to_locate=True)
     with showing(model, values) as show:
         session = Session(
             locator_of(model),

@@ -2,6 +2,8 @@
 
 import dataclasses
 import logging
+import pkgutil
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -129,6 +131,30 @@ def define_training(values: Flags, names: Sequence[str] = tuple(recipes.BY_NAME)
                 defaults.append(f"{recipe.name}: {'automatic' if default is None else default}")
         if defaults:
             definers[rule.kind](field, None, f"{text} ({'; '.join(defaults)})", flag_values=values)
+    if "paper" in names:
+        define_parts(values, [part for part in recipes.PARTS if part not in values])
+
+
+def define_parts(values: Flags, names: Sequence[str]) -> None:
+    """A user's code, for `paper` and `custom`."""
+    for name in names:
+        text = f"{recipes.PARTS[name]}, as module:name. For paper and custom."
+        flags.DEFINE_string(name, None, text, flag_values=values)
+
+
+def given_parts(values: Flags) -> dict[str, Any]:
+    """The code that the flags name. Modules are found as by `python -m`."""
+    found = {}
+    for part in recipes.PARTS:
+        name = values[part].value if part in values else None
+        if name is None or (part == "loss" and ":" not in name):
+            continue
+        sys.path += [""] * ("" not in sys.path)
+        try:
+            found[part] = pkgutil.resolve_name(name)
+        except (ImportError, AttributeError, ValueError, SyntaxError) as error:
+            raise InputError(f"--{part}={name} must be module:name, but: {error}") from error
+    return found
 
 
 def chosen_recipe(values: Flags, name: str) -> recipes.Recipe:
@@ -139,7 +165,7 @@ def chosen_recipe(values: Flags, name: str) -> recipes.Recipe:
 def define_methods(values: Flags, text: str) -> None:
     """The methods to compare, and the flags of all their recipes."""
     others = [name for name in recipes.METHODS if name not in recipes.USUAL_METHODS]
-    text += f" There are also {', '.join(others)}."
+    text += f" There are also {', '.join(others)} and custom."
     flags.DEFINE_list("methods", ",".join(recipes.USUAL_METHODS), text, flag_values=values)
     define_training(values)
 
@@ -174,20 +200,25 @@ def _chosen_recipes(values: Flags, names: Sequence[str]) -> dict[str, recipes.Re
         field: values[field].value
         for field in recipes.FIELDS
         if field in values and values[field].value is not None
-    }
+    } | given_parts(values)
     chosen, used = {}, set()
     for name in names:
         if name in recipes.BASELINES:
             used |= {"dimensions", "keep_labels", "neighbours"}
-        elif name in recipes.BY_NAME:
-            recipe = recipes.BY_NAME[name]
-            changes = {field: value for field, value in given.items() if hasattr(recipe, field)}
-            chosen[name] = dataclasses.replace(recipe, **changes)
+        elif name in (*recipes.BY_NAME, recipes.Custom.name):
+            kind = type(recipes.BY_NAME[name]) if name in recipes.BY_NAME else recipes.Custom
+            fields = {field.name for field in dataclasses.fields(kind) if field.init}
+            changes = {field: value for field, value in given.items() if field in fields}
+            if kind is recipes.Custom and not changes.keys() >= {*recipes.NETWORK_PARTS}:
+                raise InputError("custom needs --features and --encoder, each as module:name")
+            chosen[name] = kind(**changes)
             used |= changes.keys()
         else:
             raise InputError(
                 f"there is no method {name!r}: choose from {','.join(recipes.METHODS)}"
             )
     for field in given.keys() - used:
+        if callable(given[field]):
+            raise InputError(f"--{field} is for paper and custom, not {' or '.join(names)}")
         _log.warning("--%s has no effect on %s.", field, " or ".join(names))
     return chosen

@@ -7,7 +7,6 @@ import sys
 
 from absl import flags
 
-import csi_jax
 from csi_jax.cli import common, distributed, options
 from csi_jax.errors import naming
 from csi_jax.runtime import files
@@ -37,7 +36,6 @@ def define(values: options.Flags) -> None:
 
 def run(values: options.Flags, command: str) -> None:
     from csi_jax.evaluation import predictions
-    from csi_jax.model import storage
     from csi_jax.positioner.positioner import locator_of
     from csi_jax.runtime import hosts, outputs, tables
     from csi_jax.runtime.unrecorded import PREDICTIONS
@@ -46,7 +44,7 @@ def run(values: options.Flags, command: str) -> None:
     with contextlib.ExitStack() as stack:
         if out is not None:
             hosts.on_first(lambda: stack.enter_context(outputs.claimed(out)))
-        model = csi_jax.Positioner(storage.load(files.local_path(values.model), to_locate=True))
+        model = common.open_model(values, to_locate=True)
         survey = common.load(values, model).survey
         stack.enter_context(common.sparing(values, survey))
         if out is not None:

@@ -17,7 +17,7 @@ def define(values: options.Flags) -> None:
 def run(values: options.Flags, command: str) -> None:
     from csi_jax.evaluation.stressing import config_of
 
-    model = csi_jax.Positioner.load(values.model)
+    model = common.open_model(values)
     survey = common.load(values, model).survey
     with naming(survey.provenance.name):
         config = config_of(model, survey, values.seed)

@@ -10,7 +10,7 @@ def define(values: options.Flags) -> None:
     options.define_data(values)
     options.define_path(values, "workdir", "Where the model, checkpoints and report go.")
     text = "How to train."
-    flags.DEFINE_enum("recipe", "fast", list(recipes.BY_NAME), text, flag_values=values)
+    flags.DEFINE_enum("recipe", "fast", [*recipes.BY_NAME, "custom"], text, flag_values=values)
     options.define_split(values)
     options.define_training(values)
     common.define_keep_cmd(values)

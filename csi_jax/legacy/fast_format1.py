@@ -14,10 +14,9 @@ from jax import Array, random
 
 from csi_jax.features import unit_length
 from csi_jax.losses import soft_supcon_loss
-from csi_jax.methods.base import Batch, Labels, Method, Weights
+from csi_jax.methods.base import Batch, Data, Labels, Method, Weights
 from csi_jax.methods.fast import augmentation, batches, initialisation, receiver, views
 from csi_jax.methods.fast import constants as c
-from csi_jax.methods.fast.batches import Neighbourhoods
 from csi_jax.methods.fast.cir import AlignedCir, Arrival, aligned_cir, cir_shapes
 from csi_jax.methods.fast.encoder import Fixed, covariance_rank, dense
 from csi_jax.methods.layout import Layout
@@ -90,7 +89,7 @@ class Format1Method(Method):
     def compact(self, features: AlignedCir) -> AlignedCir:
         return features.in_float16()
 
-    def prepare(self, features: FeatureStore, labels: Labels) -> Neighbourhoods:
+    def prepare(self, features: FeatureStore, labels: Labels) -> Data:
         return batches.neighbourhoods(self.recipe, features, labels)
 
     def encoder(self, rngs: nnx.Rngs) -> Format1Encoder:
@@ -102,8 +101,8 @@ class Format1Method(Method):
         sketched = jnp.matmul(covariance, weights["sketch"], precision="highest")
         return jnp.hstack([self.restore(weights)(cir), sketched])
 
-    def initialise(self, data: Neighbourhoods, seed: int) -> tuple[Self, Format1Encoder]:
-        recipe, spot = self.recipe, splits.number(data.position)
+    def initialise(self, data: Data, seed: int) -> tuple[Self, Weights]:
+        recipe, spot = self.recipe, splits.number(data.labels)
         rows = np.random.default_rng(seed).permutation(len(spot))[: c.INITIAL_SAMPLES]
         last, turn = np.zeros(spot.max() + 1, int), np.arange(len(rows))
         np.maximum.at(last, spot, np.arange(len(spot)))
@@ -139,17 +138,17 @@ class Format1Method(Method):
             "weight": np.repeat(np.array([*used.values()]) * (sizes.max() / sizes) ** 0.25, sizes),
         }.items():
             getattr(encoder, name)[...] = value.astype(np.float32)
-        return method, encoder
+        return method, nnx.to_pure_dict(nnx.state(encoder))
 
-    def loss(self, encoder: Format1Encoder, data: Neighbourhoods, batch: Batch) -> Array:
+    def loss(self, encoder: Format1Encoder, data: Data, batch: Batch) -> Array:
         recipe, keys = self.recipe, iter(random.split(batch.key, 5))
-        rows = batch.shard(data.pairs(next(keys), batch.anchors))
-        cir, position = data.features[rows].in_float32(), data.position[rows]
+        rows = batch.shard(batches.pairs(next(keys), data, batch.anchors))
+        cir, position = data.features[rows].in_float32(), data.labels[rows]
         if recipe.mixing > 0:
-            others = data.positive(next(keys), rows)
+            others = batches.positive(next(keys), data, rows)
             share = random.uniform(next(keys), rows.shape, maxval=recipe.mixing)
             cir = augmentation.mixup(next(keys), cir, data.features[others].in_float32(), share)
-            position += share[:, None] * (data.position[others] - position)
+            position += share[:, None] * (data.labels[others] - position)
         if recipe.fading > 0 and self.layout.taps > 1:  # a log-normal gain on each tap
             gain = jnp.exp(recipe.fading * random.normal(next(keys), (*cir.taps.shape[:2], 1)))
             cir = cir._replace(taps=cir.taps * gain)

@@ -13,7 +13,6 @@ from csi_jax.model import conformal, ood, schema, statistics
 from csi_jax.model.fitted import Fitted
 from csi_jax.model.index import Index
 from csi_jax.model.search import IMPAIRMENTS
-from csi_jax.recipes import Recipe
 from csi_jax.survey import splits
 from csi_jax.survey.provenance import Edition
 
@@ -42,7 +41,7 @@ class Format1Fitted(Fitted):
         return Index(None, self.cmd.positions[::step], np.c_[factors.real, factors.imag][:, None])
 
 
-def fitted_from(settings: dict[str, Any], arrays: dict[str, Any], given: Recipe | None) -> Fitted:
+def fitted_from(settings: dict[str, Any], arrays: dict[str, Any], given: schema.Code) -> Fitted:
     """As `schema.fitted_from`, and checked."""
     settings = settings | {
         "reading": _with_edition(settings.get("reading", {}), settings["format"])

@@ -15,10 +15,11 @@ from flax import nnx, struct
 from jax import Array, random
 
 from csi_jax.errors import InputError
+from csi_jax.methods.custom.fingerprint import Digests
 from csi_jax.methods.layout import Layout, MaskedCsi, MaskThresholds
 from csi_jax.methods.readout import Readout, SearchSpace
 from csi_jax.recipes import PAPER, Recipe
-from csi_jax.runtime.compiler import jit
+from csi_jax.runtime import compiler
 from csi_jax.runtime.feature_store import FeatureStore
 from csi_jax.survey.survey import Survey
 
@@ -43,6 +44,36 @@ class Labels(NamedTuple):
         return cls(unit.astype(np.float32), scale)
 
 
+class Data(struct.PyTreeNode, kw_only=True):
+    """What batches are drawn from: a row for each training sample. Get one from `prepare`.
+
+    Attributes:
+      features: `features[rows]` gives those of some rows [m]. They are split among the devices.
+      positives: the rows [n, P] of each sample's nearest others, in a contrastive recipe.
+      origin: the mean of the survey's positions.
+    """
+
+    features: Any
+    labels: Any  # the positions at unit size
+    scale: Any  # times this gives the survey's own unit
+    positives: Any = None
+    choices: Any = None  # how many of those are no padding, which gives all folds one shape
+    radius: Any = None  # of a neighbourhood, at unit size
+    origin: tuple[float, ...] = struct.field(pytree_node=False, default=())
+    method: Any = None  # with all that these samples decide
+    start: Any = None  # the encoder's first values that are not random
+
+    @property
+    def positions(self) -> Array:
+        """[n, 2 or 3], from the origin and in the survey's unit."""
+        return self.labels * self.scale
+
+    @property
+    def negative_distance(self) -> Array:
+        """Beyond it, in the survey's unit, a sample is no neighbour."""
+        return self.radius * self.scale
+
+
 class Batch(NamedTuple):
     """The anchors of one training step."""
 
@@ -51,6 +82,7 @@ class Batch(NamedTuple):
     key: Array
     shard: Callable[[Any], Any]  # splits the leading axis among the devices
     single_cpu: bool
+    embed: Any = None  # from rows [...] to their embeddings before this step
 
 
 class Method(struct.PyTreeNode, abc.ABC):
@@ -66,6 +98,7 @@ class Method(struct.PyTreeNode, abc.ABC):
     layout: Layout = struct.field(pytree_node=False)
     unit: Any = 1.0  # CSI is divided by this first
     thresholds: MaskThresholds | None = None  # None in a method without outlier masking
+    digests: Digests | None = struct.field(pytree_node=False, default=None)  # of a user's code
 
     @classmethod
     def create(cls, recipe: Any, layout: Layout, **fields: Any) -> Self:
@@ -107,15 +140,15 @@ class Method(struct.PyTreeNode, abc.ABC):
         return self.restore(weights)(features)
 
     @abc.abstractmethod
-    def prepare(self, features: FeatureStore, labels: Labels) -> Any:
-        """What `loss` draws its batches from. There, indexing the features takes row numbers."""
+    def prepare(self, features: FeatureStore, labels: Labels) -> Data:
+        """What `loss` draws its batches from."""
 
-    def initialise(self, data: Any, seed: int) -> tuple[Self, Any]:
-        """The method with what the training set decides, unless that is set; and a new encoder."""
-        return self, self.restore(self.random_weights(seed))
+    def initialise(self, data: Data, seed: int) -> tuple[Self, Weights]:
+        """The method with what the training set decides, unless that is set; and `Data.start`."""
+        return self, {}
 
     @abc.abstractmethod
-    def loss(self, encoder: Any, data: Any, batch: Batch) -> Array:
+    def loss(self, encoder: Any, data: Data, batch: Batch) -> Array:
         """One step's loss."""
 
     @abc.abstractmethod
@@ -154,15 +187,15 @@ class Method(struct.PyTreeNode, abc.ABC):
     @property
     def code_fingerprint(self) -> dict[str, list[float]] | None:
         """What tells a user's code from another's; None if all the code is ours."""
-        return None
+        return self.digests.values if self.digests else None
 
     def with_layout(self, **changes: Any) -> Self:
         """The method with some fields of its layout changed."""
         return self.replace(layout=dataclasses.replace(self.layout, **changes))
 
-    def random_weights(self, seed: int) -> Weights:
+    def random_weights(self, seed: Any) -> Weights:
         """Those of an untrained encoder."""
-        return jit(_random_weights)(self, np.int32(seed))
+        return compiler.call(_random_weights, self, seed)
 
     def abstract_encoder(self) -> Any:
         """An encoder with shapes in place of its values."""

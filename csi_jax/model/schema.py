@@ -11,7 +11,7 @@ from flax import nnx, traverse_util
 
 from csi_jax import recipes
 from csi_jax.errors import InputError
-from csi_jax.methods import METHODS
+from csi_jax.methods import METHODS, kind_of
 from csi_jax.methods.base import Method
 from csi_jax.methods.custom import fingerprint
 from csi_jax.methods.layout import Layout, MaskThresholds
@@ -28,6 +28,7 @@ from csi_jax.survey import limits
 from csi_jax.survey.provenance import Reading
 
 FORMAT = 4
+Code = recipes.Recipe | Mapping[str, Any] | None  # a user's: in a recipe, or by the parts' names
 # The names under which fields, arrays and views are stored, where the code has others.
 _STORED_AS = {
     "intermittent_antennas": "patchy_antennas",
@@ -103,7 +104,7 @@ def arrays_of(fitted: Fitted) -> dict[str, Any]:
 def fitted_from(
     settings: dict[str, Any],
     arrays: dict[str, np.ndarray],
-    given: recipes.Recipe | None,
+    given: Code,
     methods: Mapping[str, type[Method]] = METHODS,
 ) -> Fitted:
     """The reverse of `settings_of` and `arrays_of`, with any code from the recipe that is given."""
@@ -112,12 +113,14 @@ def fitted_from(
         if not (is_count or (array.dtype == np.float32 and np.isfinite(array).all())):
             raise ValueError(f"{name} is not finite float32")
     tree = _renamed(traverse_util.unflatten_dict(arrays, sep="/"), _READ_AS)
-    recipe, readout = _recipe(settings["recipe"], given), _renamed(settings["readout"], _READ_AS)
-    method = _method(methods[recipe.name], recipe, _renamed(settings["layout"], _READ_AS))
-    if (code := method.code_fingerprint) is not None and (
-        part := fingerprint.first_difference(settings["code"], code, ("features", "encoder"))
-    ):
+    code, readout = settings.get("code") or {}, _renamed(settings["readout"], _READ_AS)
+    recipe = _recipe(settings["recipe"], code, given)
+    kind = kind_of(recipe) if recipes.parts_of(recipe) else methods[recipe.name]
+    method = _method(kind, recipe, _renamed(settings["layout"], _READ_AS))
+    found = method.code_fingerprint or {}
+    if part := fingerprint.first_difference(code, found, recipes.NETWORK_PARTS):
         raise InputError(f"it was trained with other code for the recipe's {part}: give that")
+    method = method.replace(digests=fingerprint.Digests(code) if code else None)
     radius, detector = readout.pop("radius"), readout.pop("familiarity", None)
     readout["rss_toa"] = _record(RssToaWeights, readout.get("rss_toa"))
     if readout["form"] in ("mean", "median"):
@@ -174,17 +177,35 @@ def checked(fitted: Fitted) -> Fitted:
     return fitted
 
 
-def _recipe(description: dict[str, Any], given: recipes.Recipe | None) -> recipes.Recipe:
+@dataclasses.dataclass(frozen=True)
+class _Absent:
+    """Stands for a user's part that only training needs, in a model that was opened without it."""
+
+    part: str
+
+    def __call__(self, *_: Any, **__: Any) -> None:
+        raise InputError(f"this model was trained with your own {self.part}: give the recipe that")
+
+
+def _recipe(description: dict[str, Any], code: dict[str, Any], given: Code) -> recipes.Recipe:
+    """`code` has the digests of the parts that were the user's."""
     fields = dict(description)
     name = fields.pop("name")
-    if given is None and name == recipes.Custom.name:
-        raise InputError(
-            "this model was trained with your own code, which it does not hold: open it in Python"
-            " with Positioner.load(folder, recipe=…), giving the same recipes.Custom"
-        )
-    if given is not None and (found := getattr(given, "name", repr(given))) != name:
+    if not isinstance(given, Mapping | None) and (found := getattr(given, "name", given)) != name:
         raise InputError(f"this model's recipe is {name}, not {found}")
-    return dataclasses.replace(given or recipes.BY_NAME[name], **fields)
+    parts = recipes.parts_of(given) if isinstance(given, recipes.Recipe) else dict(given or {})
+    network = {part: own for part, own in parts.items() if part in recipes.NETWORK_PARTS}
+    is_custom = name == recipes.Custom.name
+    if "encoder" in code and len(network) < 1 + is_custom:
+        raise InputError(
+            "this model was trained with your own code, which it does not hold: give its --features"
+            " and --encoder as in training; in Python, Positioner.load(folder, recipe=…)"
+        )
+    if network and "encoder" not in code:
+        raise InputError(f"this model was not trained with your own {min(network)}: leave that out")
+    for part in code.keys() - {*recipes.NETWORK_PARTS}:
+        fields[part] = parts.get(part, None if is_custom and part == "loss" else _Absent(part))
+    return (recipes.Custom if is_custom else type(recipes.BY_NAME[name]))(**fields, **network)
 
 
 def _method(kind: type[Method], recipe: recipes.Recipe, fields: dict[str, Any]) -> Method:

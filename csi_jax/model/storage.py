@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from csi_jax import recipes
 from csi_jax.errors import FileError, InputError
 from csi_jax.model import schema
 from csi_jax.model.fitted import Fitted
@@ -61,8 +60,8 @@ def files_of(folder: Path) -> list[Path]:
     return [_found(folder) / name for name in _FILES]
 
 
-def load(folder: Path, recipe: recipes.Recipe | None = None, to_locate: bool = False) -> Fitted:
-    """Read a model folder, or the one inside a work directory. Only `Custom` needs its recipe.
+def load(folder: Path, recipe: schema.Code = None, to_locate: bool = False) -> Fitted:
+    """Read a model folder, or the one inside a work directory. A user's code is given again.
 
     A model that is only `to_locate` comes without CMD's covariances, if it has others.
     """

@@ -108,8 +108,8 @@ class Positioner:
     def load(cls, folder: files.PathLike, *, recipe: Recipe | None = None) -> "Positioner":
         """Read what `save` or `csi-jax train` wrote.
 
-        A model of `recipes.Custom` needs that `recipe` again, for its code. Features or an encoder
-        that compute something else are refused.
+        A model with your own features or encoder needs that `recipe` again, for its code. Code
+        that computes something else is refused.
         """
         return cls(storage.load(files.local_path(folder), recipe))
 

@@ -24,6 +24,16 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     return jax.jit(function, compiler_options=cpu_options(), **options)
 
 
+def call(function: Callable[..., Any], *args: Any) -> Any:
+    """`jit(function)(*args)` from the host, and the function itself under a transformation."""
+    return function(*args) if is_traced(args) else jit(function)(*args)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether these arrays are being traced, or the code that runs now is."""
+    return any(isinstance(x, jax.core.Tracer) for x in (*jax.tree.leaves(tree), lax.add(0, 0)))
+
+
 def cpu_options() -> dict[str, Any]:
     """Empty on an accelerator. An option that the user has set in `XLA_FLAGS` is left out."""
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}  # more costs more than it saves

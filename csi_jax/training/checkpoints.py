@@ -33,8 +33,8 @@ class Checkpoints:
         stored = hosts.from_first(lambda: self._read(step, _stored(start)), like=_stored(start))
         optimizer = jax.tree.unflatten(jax.tree.structure(start.optimizer), stored["optimizer"])
         cooldown = Cooldown(**stored["cooldown"]) if "cooldown" in stored else None
-        state = State(**stored | {"optimizer": optimizer, "cooldown": cooldown})
-        return devices.replicate(state, start.step.sharding.mesh)
+        state = start._replace(**stored)._replace(optimizer=optimizer, cooldown=cooldown)
+        return devices.replicate(state, start.plan.mesh)
 
     def save(self, state: State) -> None:
         """Write a state; the earlier ones are left as they are if that fails."""
@@ -79,7 +79,7 @@ class Checkpoints:
 def _stored(state: State) -> dict[str, Any]:
     """Plain containers only, so that the format does not follow optax's class names."""
     plain = state._asdict() | {"optimizer": jax.tree.leaves(state.optimizer)}
-    del plain["cooldown"]
+    del plain["cooldown"], plain["plan"]
     cooldown = {} if state.cooldown is None else {"cooldown": state.cooldown._asdict()}
     return jax.tree.map(np.array, plain | cooldown)
 

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from csi_jax.errors import TrainingStopped
-from csi_jax.runtime import feature_store, hosts, progress, threads
-from csi_jax.training.step import Plan, State, advance
+from csi_jax.runtime import hosts, progress, threads
+from csi_jax.training.step import State, advance
 
 if TYPE_CHECKING:
     from csi_jax.training.checkpoints import Checkpoints
@@ -28,7 +28,6 @@ _EPOCH_SAVE_SECONDS = 10.0  # the end of an epoch is saved, but no more often th
 
 
 def train(
-    plan: Plan,
     state: State,
     data: Any,
     checkpoints: "Checkpoints | None" = None,
@@ -38,14 +37,14 @@ def train(
     early: "EarlyStopping | None" = None,
 ) -> State:
     """Train to the end of the plan or of a cooldown, from the latest checkpoint if there is one."""
+    plan = state.plan
     if checkpoints is not None:
         state = checkpoints.restore(state)
-    step, end = int(state.step), _end(plan, state)
+    step, end = int(state.step), _end(state)
     if step:
         _log.info("Resuming from step %d of %d.", step, end)
     if history is not None:
         history.begin(plan, step)
-    data = feature_store.on_devices(data, plan.mesh)
     count, saved_at = 1, time.monotonic()
     with (
         _stop_requests(checkpoints is not None) as stop,
@@ -54,11 +53,11 @@ def train(
         while step < end:
             check = early.next_check(step) if early and end == plan.steps else None
             count, began = min(count, (check or end) - step), time.monotonic()
-            state = _advanced(plan, step + count, state, data)
-            step, now, losses = step + count, time.monotonic(), mean_losses(plan, state)
+            state = _advanced(step + count, state, data)
+            step, now, losses = step + count, time.monotonic(), mean_losses(state)
             if early and step == check:
                 state = early.checked(state)
-            end = _end(plan, state)
+            end = _end(state)
             advance_by(count, f"loss {losses[-1]:.4g}", end)
             ended_epoch = step % plan.steps_per_epoch < count
             patience = min(save_seconds, _EPOCH_SAVE_SECONDS) if ended_epoch else save_seconds
@@ -81,34 +80,32 @@ def train(
     return state
 
 
-def train_several(plan: Plan, states: list[State], data: list[Any]) -> list[State]:
+def train_several(states: list[State], data: list[Any]) -> list[State]:
     """Trainings in parallel, without checkpoints."""
-    data = feature_store.on_devices(data, plan.mesh)
-    step, count = 0, 1
+    plan, step, count = states[0].plan, 0, 1
     with progress.showing("calibrating", plan.steps, "step") as advance_by:
         while step < plan.steps:
             count, began = min(count, plan.steps - step), time.monotonic()
-            states = threads.parallel_map(
-                functools.partial(_advanced, plan, step + count), states, data
-            )
+            states = threads.parallel_map(functools.partial(_advanced, step + count), states, data)
             step += count
             advance_by(count)
             count, _, _ = _agreed(_next_count(count, time.monotonic() - began, _LONG_RUN))
     return states
 
 
-def mean_losses(plan: Plan, state: State) -> np.ndarray:
+def mean_losses(state: State) -> np.ndarray:
     """The mean loss of each epoch so far."""
+    plan = state.plan
     done = int(state.step) - np.arange(plan.epochs) * plan.steps_per_epoch
     return np.asarray(state.losses)[done > 0] / np.minimum(done[done > 0], plan.steps_per_epoch)
 
 
-def _end(plan: Plan, state: State) -> int:
-    return plan.steps if state.cooldown is None else int(state.cooldown.end)
+def _end(state: State) -> int:
+    return state.plan.steps if state.cooldown is None else int(state.cooldown.end)
 
 
-def _advanced(plan: Plan, until: int, state: State, data: Any) -> State:
-    state, finite = advance(plan, state, data, until)
+def _advanced(until: int, state: State, data: Any) -> State:
+    state, finite = advance(state, data, until)
     if not finite:
         raise TrainingStopped(
             f"the loss or a weight stopped being finite by step {until}, and that state was not"

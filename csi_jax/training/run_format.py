@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from csi_jax.methods import METHODS
+from csi_jax.methods import kind_of
 from csi_jax.methods.base import Method
 from csi_jax.recipes import Recipe
 from csi_jax.survey import sites, spots
@@ -29,7 +29,7 @@ class RunFormat:
 
     def method(self, recipe: Recipe, survey: Survey) -> Method:
         """The recipe's method for this survey."""
-        return METHODS[recipe.name].for_survey(recipe, survey)
+        return kind_of(recipe).for_survey(recipe, survey)
 
     def dimensions(self, folder: Path) -> int | None:
         """What automatic ones mean in this folder; None for those that the survey spans."""

@@ -11,7 +11,7 @@ import numpy as np
 from csi_jax import metrics
 from csi_jax.errors import InputError
 from csi_jax.methods.base import Encoder, Method, Weights
-from csi_jax.runtime import threads
+from csi_jax.runtime import devices, threads
 from csi_jax.runtime.feature_store import RowFormat
 from csi_jax.survey import splits
 from csi_jax.training import loop, step
@@ -59,8 +59,8 @@ def _train(
 ) -> tuple[Encoder, np.ndarray, History | None]:
     """With checkpoints and a history, if there is a work directory."""
     prepared = data.prepared(method, np.flatnonzero(mask))
-    method, module = method.initialise(prepared, data.seed)
-    plan, checkpoints, history = step.make_plan(method, int(mask.sum())), None, None
+    method, checkpoints, history = prepared.method, None, None
+    state = step.init(method.recipe, prepared, jax.random.key(data.seed))
     if saving.workdir:
         from csi_jax.training.checkpoints import Checkpoints  # orbax is slow to import
 
@@ -69,28 +69,27 @@ def _train(
         error = None if mask.all() else functools.partial(_held_out_error, method, data, mask)
         history = History(saving, error)
     may_stop = saving.workdir is None or saving.workdir.format.stops_early
-    early = EarlyStopping.of(plan, method, data, mask) if may_stop else None
+    early = EarlyStopping.of(state.plan, method, data, mask) if may_stop else None
     with contextlib.closing(history) if history else contextlib.nullcontext():
-        state = step.initial_state(
-            plan, module, data.seed, early.first_cooldown() if early else None
-        )
+        if early:
+            cooldown = devices.replicate(early.first_cooldown(), state.plan.mesh)
+            state = state._replace(cooldown=cooldown)
         state = loop.train(
-            plan, state, prepared, checkpoints, saving.seconds, history=history, early=early
+            state, prepared, checkpoints, saving.seconds, history=history, early=early
         )
-    losses = loop.mean_losses(plan, state).astype(np.float32)
+    losses = loop.mean_losses(state).astype(np.float32)
     return Encoder(method, step.weights_of(state)), losses, history
 
 
 def _train_folds(encoder: Encoder, data: TrainingSet, masks: list[np.ndarray]) -> list[Encoder]:
     """An encoder for each mask. Samples repeat to the full number, so all share one program."""
     method, count = encoder.method, len(data.rows)
-    plan = step.make_plan(method, count)
 
     def train(some: list[np.ndarray]) -> list[Encoder]:
-        sets = [data.prepared(method, np.resize(np.flatnonzero(mask), count)) for mask in some]
-        modules = threads.parallel_map(lambda own: method.initialise(own, data.seed)[1], sets)
-        states = [step.initial_state(plan, module, data.seed) for module in modules]
-        return [Encoder(method, step.weights_of(s)) for s in loop.train_several(plan, states, sets)]
+        rows = [np.resize(np.flatnonzero(mask), count) for mask in some]
+        sets = threads.parallel_map(functools.partial(data.prepared, method), rows)
+        states = [step.init(method.recipe, own, jax.random.key(data.seed)) for own in sets]
+        return [Encoder(method, step.weights_of(s)) for s in loop.train_several(states, sets)]
 
     size = 4 * count * RowFormat.of(data.features.own).words
     size += sum(weight.nbytes for weight in jax.tree.leaves(encoder.weights))

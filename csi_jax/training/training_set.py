@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from csi_jax.methods.base import Encoder, Labels, Method
+from csi_jax.methods.base import Data, Encoder, Labels, Method
 from csi_jax.model.index import Samples
+from csi_jax.runtime import devices, feature_store
 from csi_jax.runtime.batching import ShardedMap, take
 from csi_jax.runtime.feature_store import FeatureStore
 from csi_jax.survey import lazy, splits
@@ -51,10 +52,13 @@ class TrainingSet:
         """Those of these samples."""
         return self.extracted.features.subset(self.rows)
 
-    def prepared(self, method: Method, picked: np.ndarray) -> Any:
-        """`Method.prepare` for some of the samples."""
+    def prepared(self, method: Method, picked: np.ndarray | slice) -> Data:
+        """Some of the samples on the devices, with what they decide of the method."""
         labels = self.labels._replace(position=self.labels.position[picked])
-        return method.prepare(self.features.subset(picked), labels)
+        data = method.prepare(self.features.subset(picked), labels)
+        method, start = method.initialise(data, self.seed)
+        placed = feature_store.on_devices(data, devices.joint())
+        return placed.replace(method=method, start=start, origin=tuple(self.origin.tolist()))
 
     def variants(self, encoder: Encoder, trained: np.ndarray) -> list[Encoder]:
         """`Method.variants` of an encoder that was trained on this mask."""

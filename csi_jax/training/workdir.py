@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from csi_jax.errors import FileError
 from csi_jax.methods.custom import fingerprint
+from csi_jax.recipes import PARTS
 from csi_jax.runtime import files, hosts, outputs
 from csi_jax.survey import splits
 from csi_jax.survey.fingerprint import Fingerprint
@@ -167,8 +168,8 @@ def inputs_of(config: dict[str, Any]) -> list[Path]:
 def _differences(stored: dict[str, Any], wanted: dict[str, Any], run: RunFormat) -> Iterator[str]:
     stored = run.completed(stored)
     for key, value in wanted.items():
-        if key == "code" and value and stored.get(key):
-            if part := fingerprint.first_difference(stored[key], value, parts=value):
+        if key == "code":
+            if part := fingerprint.first_difference(stored.get(key) or {}, value or {}, PARTS):
                 yield f"other code for the recipe's {part}"
         elif isinstance(value, dict) and isinstance(stored.get(key), dict):
             yield from (

@@ -67,18 +67,17 @@ def main(_: list[str]) -> None:
     images = rng.normal(size=(count, antennas, antennas)).astype(np.float32)
     labels = Labels(rng.uniform(-1, 1, (count, 2)).astype(np.float32), 300)
     data = method.prepare(FeatureStore.of(images, count), labels)
-    method, encoder = method.initialise(data, 0)
-    plan = step.make_plan(method, count)
-    state = step.initial_state(plan, encoder, 0)
-    on_device = on_devices(data, plan.mesh)
+    method, start = method.initialise(data, 0)
+    state = step.init(RECIPE, data.replace(method=method, start=start), jax.random.key(0))
+    on_device = on_devices(data, state.plan.mesh)
     network, torch_images = torch_network(side), torch.from_numpy(images)
     weights = {k: torch.tensor(v) for k, v in in_torch_layout(state.params, side).items()}
     network.load_state_dict(weights, strict=False)
 
     def draw(seed: int) -> np.ndarray:
         anchors = rng.choice(count, RECIPE.batch_size, replace=False)
-        key, far = jax.random.key(seed), data.negative_distance
-        negatives = draw_negatives(key, data.position, anchors, RECIPE.negatives, far)[0]
+        key, far = jax.random.key(seed), data.radius
+        negatives = draw_negatives(key, data.labels, anchors, RECIPE.negatives, far)[0]
         return np.column_stack([anchors, data.positives[anchors], negatives])
 
     def our_loss(params: Any, data: Any, anchors: Any) -> Any:
@@ -106,7 +105,7 @@ def main(_: list[str]) -> None:
 
     def our_steps(steps: int) -> None:
         nonlocal state
-        state, finite = step.advance(plan, state, on_device, int(state.step) + steps)
+        state, finite = step.advance(state, on_device, int(state.step) + steps)
         finite.block_until_ready()
 
     def torch_steps(steps: int) -> None:

@@ -145,10 +145,10 @@ def test_a_chart_resumes_exactly_and_ignores_positions(model, tmp_path, monkeypa
     )
     walks.subcarrier_order = "ascending"
 
-    def preempted(plan, state, data, until):
+    def preempted(state, data, until):
         if until > 50:
             raise csi_jax.TrainingStopped("preempted")
-        return advance(plan, state, data, until)
+        return advance(state, data, until)
 
     with monkeypatch.context() as patch, pytest.raises(csi_jax.TrainingStopped):
         patch.setattr(loop, "advance", preempted)

@@ -115,10 +115,10 @@ def test_loading_takes_the_same_recipe_again(model, parts, tmp_path, cli, data):
 def test_a_run_resumes_exactly_but_not_with_other_code(model, parts, tmp_path, monkeypatch):
     advance = loop.advance
 
-    def stopping(plan, state, data, until):
+    def stopping(state, data, until):
         if until > 2:
             raise TrainingStopped("on purpose")
-        return advance(plan, state, data, until)
+        return advance(state, data, until)
 
     with monkeypatch.context() as patch, pytest.raises(TrainingStopped, match="on purpose"):
         patch.setattr(loop, "advance", stopping)

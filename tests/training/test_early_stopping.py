@@ -34,10 +34,10 @@ def test_a_run_that_no_longer_helps_ends_early_and_resumes_exactly(tmp_path, cap
     advance = loop.advance
     for stop in (80, 520):  # between two checks, and in the cooldown
 
-        def preempted(plan, state, data, until, stop=stop):
+        def preempted(state, data, until, stop=stop):
             if until > stop:
                 raise TrainingStopped("preempted")
-            return advance(plan, state, data, until)
+            return advance(state, data, until)
 
         with monkeypatch.context() as patch, pytest.raises(TrainingStopped):
             patch.setattr(loop, "advance", preempted)

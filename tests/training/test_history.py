@@ -37,10 +37,10 @@ def scalars(folder):
 def test_the_files_grow_during_training_and_go_on_after_a_stop(parts, tmp_path, monkeypatch):
     advance, options = loop.advance, {"checkpoint_seconds": 0, "tensorboard": True}
 
-    def until_the_second_epoch(plan, state, data, until):
-        if until > plan.steps_per_epoch + 1:
+    def until_the_second_epoch(state, data, until):
+        if until > state.plan.steps_per_epoch + 1:
             raise TrainingStopped("preempted")
-        return advance(plan, state, data, until)
+        return advance(state, data, until)
 
     with monkeypatch.context() as patch, pytest.raises(TrainingStopped):
         patch.setattr(loop, "advance", until_the_second_epoch)

@@ -51,10 +51,10 @@ def test_a_killed_run_resumes_exactly(name, stop, parts, trained, cli, tmp_path)
 def test_a_fault_leaves_the_last_checkpoint(fault, parts, trained, tmp_path, monkeypatch):
     advance, save = loop.advance, ocp.CheckpointManager.save
 
-    def poisoned(plan, state, data, until):
+    def poisoned(state, data, until):
         not_a_number = data.images.words | np.uint32(0x7FC00000)
         bad = data._replace(images=data.images.replace(words=not_a_number))
-        return advance(plan, state, bad if until > 2 else data, until)
+        return advance(state, bad if until > 2 else data, until)
 
     def full(manager, step, **options):
         if step > 2:

@@ -5,13 +5,12 @@ import numpy as np
 import optax
 import pytest
 
-import csi_jax
-from csi_jax import recipes
+from csi_jax import functional, recipes
 from csi_jax.legacy.runs import EarlierRun
 from csi_jax.methods import METHODS
 from csi_jax.methods.base import Labels
 from csi_jax.methods.layout import Layout
-from csi_jax.methods.paper.method import PaperMethod
+from csi_jax.runtime import devices
 from csi_jax.runtime.feature_store import FeatureStore, on_devices
 from csi_jax.training import step
 from csi_jax.training.run_format import RunFormat
@@ -34,17 +33,19 @@ def test_the_rate_halves_every_five_epochs():
     np.testing.assert_allclose(rates, [5e-4, 5e-4, 2.5e-4, 2.5e-4, 1.25e-4, 6.25e-5], rtol=1e-4)
 
 
-@pytest.mark.slow
-def test_an_optimiser_starts_from_its_own_initial_state(parts, monkeypatch):
+def test_an_optimiser_starts_from_its_own_initial_state(parts):
     """That of `inject_hyperparams` holds the rate, so zeros in its place would train nothing."""
+    data = functional.prepare(surveys.PAPER, parts[0])
 
-    def losses(optimizer, epochs):  # another recipe each time, so that it is traced anew
-        monkeypatch.setattr(PaperMethod, "optimizer", lambda *_: optimizer)
-        recipe = dataclasses.replace(surveys.PAPER, epochs=epochs, weight_decay=0.0)
-        return surveys.fitted(csi_jax.fit(parts[0], recipe)).losses[:3]
+    def losses(optimizer):
+        recipe = dataclasses.replace(surveys.PAPER, optimizer=lambda *_: optimizer)
+        state = functional.init(recipe, data, jax.random.key(0))
+        for _ in range(2 * state.steps_per_epoch):
+            state, _ = functional.train_step(recipe, state, data)
+        return state.losses
 
-    injected = losses(optax.inject_hyperparams(optax.adam)(1e-3), epochs=3)
-    np.testing.assert_allclose(injected, losses(optax.adam(1e-3), epochs=4), rtol=1e-3)
+    injected = losses(optax.inject_hyperparams(optax.adam)(2e-3))
+    np.testing.assert_allclose(injected, losses(optax.adam(2e-3)), rtol=1e-3)
     assert injected[-1] < 0.95 * injected[0]
 
 
@@ -72,16 +73,17 @@ def test_direct_loss_is_the_mean_distance_and_runs_of_steps_change_nothing():
     rng = np.random.default_rng(0)
     images, position = rng.normal(size=(20, 8, 8)).astype("f"), rng.normal(size=(20, 2)).astype("f")
     method = method_for(dataclasses.replace(surveys.DIRECT, epochs=3))
-    plan = step.make_plan(method.initialise(None, 0)[0], 20)
-    data = on_devices(method.prepare(FeatureStore.of(images, 20), Labels(position, 7.0)), plan.mesh)
+    data = method.prepare(FeatureStore.of(images, 20), Labels(position, 7.0))
+    method, start = method.initialise(data, 0)
+    data = on_devices(data, devices.joint()).replace(method=method, start=start)
 
     def run(*stops):
-        state = step.initial_state(plan, method.initialise(data, 0)[1], 0)
+        state = step.init(method.recipe, data, jax.random.key(0))
         for stop in stops:
-            state, _ = step.advance(plan, state, data, stop)
+            state, _ = step.advance(state, data, stop)
         return state
 
-    z = method.initialise(data, 0)[1](images, train=True)
+    z = method.restore(step.weights_of(run()))(images, train=True)
     assert run(1).losses[0] == pytest.approx(np.linalg.norm(z - 7 * position, axis=1).mean(), 1e-5)
     jax.tree.map(np.testing.assert_array_equal, run(3), run(1, 2, 3))
 

@@ -4,6 +4,7 @@ Its output fingerprint is a few numbers from fixed random inputs. Unlike a hash 
 survives renaming a function, another machine and another JAX.
 """
 
+import dataclasses
 import zlib
 from collections.abc import Iterable
 from typing import Any
@@ -13,7 +14,17 @@ import numpy as np
 OutputFingerprint = dict[str, list[float]]
 _NUMBERS = 6
 # The encoder's leaves room for layers in bfloat16, which each device rounds in its own way.
-_TOLERANCE = {"features": 1e-3, "encoder": 3e-2, "loss": 1e-3}
+_TOLERANCE, _ENCODER_TOLERANCE = 1e-3, 3e-2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Digests:
+    """Static under jit, and equal to no other, so that a user's code is always traced anew.
+
+    JAX finds a trace by the function's identity, and so misses a change to a helper that it calls.
+    """
+
+    values: OutputFingerprint
 
 
 def fixed_normal(name: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -33,7 +44,10 @@ def first_difference(
 ) -> str | None:
     """The first of these parts of the code that computes something else."""
     for part in parts:
-        gap = np.linalg.norm(np.subtract(stored[part], found[part]))
-        if gap > _TOLERANCE[part] * np.linalg.norm(stored[part]):
+        if (part in stored) != (part in found):
+            return part
+        gap = np.linalg.norm(np.subtract(stored.get(part, 0), found.get(part, 0)))
+        tolerance = _ENCODER_TOLERANCE if part == "encoder" else _TOLERANCE
+        if gap > tolerance * np.linalg.norm(stored.get(part, 0)):
             return part
     return None

@@ -3,20 +3,22 @@
 import logging
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax import nnx, struct
+from flax import struct
 from jax import Array, random
 
 from csi_jax.errors import InputError
-from csi_jax.methods.base import Batch, Labels, Method, Weights
-from csi_jax.methods.custom.code import TEST_SAMPLES, UserCode
+from csi_jax.losses import soft_supcon_loss
+from csi_jax.methods.base import Batch, Data, Labels, Weights
+from csi_jax.methods.custom import parts
+from csi_jax.methods.custom.code import UserCode
+from csi_jax.methods.custom.network import OwnNetwork
 from csi_jax.methods.custom.state import FlatState
 from csi_jax.methods.fast import batches
-from csi_jax.methods.fast.batches import Neighbourhoods
-from csi_jax.methods.layout import Layout, probe
+from csi_jax.methods.fast.constants import TEMPERATURE_FACTOR
+from csi_jax.methods.layout import probe
 from csi_jax.methods.readout import Readout
 from csi_jax.recipes import FAST, Custom, dimensions_of
 from csi_jax.runtime.feature_store import FeatureStore
@@ -24,81 +26,71 @@ from csi_jax.survey import stream
 from csi_jax.survey.survey import Survey
 
 _log = logging.getLogger(__name__)
-_ROUNDING = 1e-2  # of the largest feature
 
 
-class CustomMethod(Method, kw_only=True):
+class CustomMethod(OwnNetwork):
     """A user's code with the batches, optimiser and read-out of `fast`."""
 
-    NOT_FINITE = "have features that are NaN or infinite: guard any logarithm or division"
-
     recipe: Custom = struct.field(pytree_node=False)
-    code: UserCode = struct.field(pytree_node=False)
 
     @classmethod
-    def create(cls, recipe: Custom, layout: Layout, **fields: Any) -> Self:
-        code = UserCode(recipe, (layout.antennas, layout.subcarriers))
-        return cls(recipe=recipe, layout=layout, code=code, **fields)
+    def code_of(cls, recipe: Custom, shape: tuple[int, int]) -> UserCode:
+        regresses = recipe.readout == "direct"
+        code = UserCode(recipe.features, recipe.encoder, shape, "position" if regresses else "unit")
+        if regresses and code.size != (wanted := dimensions_of(recipe)):
+            remedy = f"; or give the recipe dimensions={code.size}" * (code.size in (2, 3))
+            raise InputError(
+                f"to regress positions, the recipe's encoder must give {wanted} numbers"
+                f" for each sample, not {code.size}{remedy}"
+            )
+        return code
 
     @classmethod
     def for_survey(cls, recipe: Custom, survey: Survey) -> Self:
         csi, layout = probe(survey)
         method = cls.create(recipe, layout, unit=stream.unit(csi))
-        some = np.resize(csi, (TEST_SAMPLES, *csi.shape[1:])) / np.float32(method.unit)
-        both = jax.jit(lambda rows: (recipe.features(rows), method.features(rows)))(some)
-        together, alone = (np.asarray(part).astype(complex) for part in both)
-        if not np.isfinite(together).all():
-            raise InputError(f"some samples {cls.NOT_FINITE}")
-        if not np.allclose(together, alone, rtol=0, atol=_ROUNDING * abs(together).max()):
-            raise InputError(
-                "a sample's features depend on the other samples that come with it: take no mean"
-                " or maximum over the first axis, and leave that to a norm layer in the encoder"
-            )
-        return method
+        method.require_by_sample(csi)
+        return parts.checked(method)
 
     @classmethod
     def check(cls, recipe: Custom, survey: Survey, labels: Labels) -> None:
         cls.for_survey(recipe, survey)
 
-    def features(self, csi: Array) -> Array:
-        found = self.code.features({}, csi)
-        is_heard = (csi != 0).any(axis=(1, 2)).reshape(-1, *[1] * (found.ndim - 1))
-        return jnp.where(is_heard, found, jnp.zeros_like(found))
-
-    def encoder(self, rngs: nnx.Rngs) -> FlatState:
-        return FlatState(self.code.module(rngs), self.code.regresses)
-
-    def abstract_encoder(self) -> FlatState:
-        return self.code.abstract_state
-
-    def embed(self, weights: Weights, features: Array) -> Array:
-        return self.code.embed(weights, features)
-
-    def prepare(self, features: FeatureStore, labels: Labels) -> Neighbourhoods:
+    def prepare(self, features: FeatureStore, labels: Labels) -> Data:
         return batches.neighbourhoods(self.recipe, features, labels)
 
-    def initialise(self, data: Neighbourhoods, seed: int) -> tuple[Self, FlatState]:
-        positions = self.layout.positions or len(np.unique(data.position, axis=0))
-        state = self.encoder(nnx.Rngs(seed))
-        if state.scale is not None:
-            state.scale[...] = data.scale
-        elif self.code.size <= dimensions_of(self.recipe) and not self.layout.positions:
+    def initialise(self, data: Data, seed: int) -> tuple[Self, Weights]:
+        positions = self.layout.positions or len(np.unique(data.labels, axis=0))
+        regresses, dimensions = self.recipe.readout == "direct", dimensions_of(self.recipe)
+        if not regresses and self.code.size <= dimensions and not self.layout.positions:
             _log.warning(
                 "The encoder's %d outputs are scaled to unit length, which leaves too few to"
                 ' tell %d coordinates: give the recipe readout="direct" to regress positions.',
                 self.code.size,
-                dimensions_of(self.recipe),
+                dimensions,
             )
-        return self.with_layout(positions=positions), state
+        return self.with_layout(positions=positions), {"scale": data.scale} if regresses else {}
 
-    def loss(self, state: FlatState, data: Neighbourhoods, batch: Batch) -> Array:
-        pair_key, module_key = random.split(batch.key)
-        rows = batch.shard(data.pairs(pair_key, batch.anchors))
-        module = state.module_like(self.code.template, module_key)
-        module.train()
-        z = state.embeddings(module(batch.shard(data.features[rows])))
-        state.update_from(module)
-        return self.code.loss(z, data.position[rows] * data.scale, data.radius * data.scale)
+    def loss(self, state: FlatState, data: Data, batch: Batch) -> Array:
+        key, anchors = random.split(batch.key)[0], batch.anchors
+        if self.recipe.sampler is None:
+            rows = batches.pairs(key, data, anchors)
+        else:
+            columns = jnp.column_stack(
+                [anchors, *self.recipe.sampler(key, data, anchors, batch.embed)]
+            )
+            rows = jnp.where(columns.T < 0, anchors, columns.T).ravel()
+        z = self.in_training(state, data, batch.shard(rows), batch)
+        return self.over_batch(z, data.labels[rows] * data.scale, data.radius * data.scale)
+
+    def over_batch(self, z: Array, position: Array, radius: Any) -> Array:
+        """The user's loss; the mean error; or that of `fast` for neighbourhoods of this radius."""
+        if self.recipe.loss is not None:
+            return self.recipe.loss(z, position)
+        if self.recipe.readout == "direct":
+            return optax.safe_norm(z - position, 0.0, axis=1).mean()
+        width, temperature = FAST.label_width * radius, TEMPERATURE_FACTOR * FAST.temperature
+        return soft_supcon_loss(z, position, width, temperature, normalize=False)
 
     def optimizer(self, steps_per_epoch: int, epochs: int) -> optax.GradientTransformation:
         return batches.adamw(self.recipe, steps_per_epoch * epochs)
@@ -107,10 +99,6 @@ class CustomMethod(Method, kw_only=True):
         return batches.epochs(self.recipe, self.layout.positions, steps_per_epoch)
 
     def readout(self) -> Readout:
-        if self.code.regresses:
+        if self.recipe.readout == "direct":
             return Readout(form="direct", neighbours=1, size=self.code.size)
         return batches.readout(self.recipe, self.code.size, width=FAST.temperature)
-
-    @property
-    def code_fingerprint(self) -> dict[str, list[float]]:
-        return self.code.fingerprint

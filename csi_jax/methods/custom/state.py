@@ -1,7 +1,7 @@
 """Any NNX module's values, in a form that the loop, checkpoints and models can all hold."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from flax import nnx, traverse_util
@@ -9,23 +9,28 @@ from jax import Array, random
 
 from csi_jax.features import unit_length
 
+Output = Literal["raw", "unit", "position"]
 _KEPT = nnx.Not(nnx.RngState)  # a step's randomness comes from the seed and the step's number
 
 
 class FlatState(nnx.Module):
     """A module's values under flat names. Floats are float32, and complex numbers two of those."""
 
-    def __init__(self, module: nnx.Module, regresses: bool = False) -> None:
-        self.scale = nnx.Variable(jnp.float32(1)) if regresses else None  # the survey's rms radius
+    def __init__(self, module: nnx.Module, output: Output) -> None:
+        self.output = output
+        self.scale = (
+            nnx.Variable(jnp.float32(1)) if output == "position" else None
+        )  # the rms radius
         trained = _flat(nnx.state(module, nnx.Param))
         for path, value in _flat(nnx.state(module, _KEPT)).items():
             has_gradient = path in trained and jnp.issubdtype(jnp.result_type(value), jnp.inexact)
             setattr(self, _name(path), (nnx.Param if has_gradient else nnx.Variable)(_plain(value)))
 
     def embeddings(self, outputs: Array) -> Array:
-        """The module's outputs at unit length; in regression, as positions from the centre."""
+        """The module's outputs as they are, at unit length, or as positions from the centre."""
         outputs = outputs.astype(jnp.float32)
-        return unit_length(outputs) if self.scale is None else outputs * self.scale[...]
+        outputs = unit_length(outputs) if self.output == "unit" else outputs
+        return outputs if self.scale is None else outputs * self.scale[...]
 
     def module_like(self, template: nnx.Module, key: Array) -> Any:
         """A new module with these values, whose random streams start from `key`."""

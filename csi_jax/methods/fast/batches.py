@@ -1,14 +1,13 @@
 """Training on pairs of an anchor and a positive: the pairs, the optimiser and the run's length."""
 
 import math
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, random
 
-from csi_jax.methods.base import Labels
+from csi_jax.methods.base import Data, Labels
 from csi_jax.methods.fast import constants as c
 from csi_jax.methods.readout import Readout
 from csi_jax.recipes import Custom, Fast
@@ -16,34 +15,25 @@ from csi_jax.runtime.feature_store import FeatureStore
 from csi_jax.sampling import nearest_positives
 
 
-class Neighbourhoods(NamedTuple):
-    """What batches are drawn from."""
-
-    features: Any  # a `FeatureStore`; on the devices, its `FeatureTable`
-    position: Any
-    positives: Any  # [n, the recipe's positives] rows, padded so that all folds have one shape
-    choices: Any  # how many of those are no padding
-    radius: Any  # the median distance to the last of them
-    scale: Any  # times this gives the survey's own unit
-
-    def positive(self, key: Array, rows: Array) -> Array:
-        """One of each row's positives."""
-        return self.positives[rows, random.randint(key, rows.shape, 0, self.choices)]
-
-    def pairs(self, key: Array, anchors: Array) -> Array:
-        """The anchors' rows, then one positive of each."""
-        return jnp.concatenate([anchors, self.positive(key, anchors)])
+def positive(key: Array, data: Data, rows: Array) -> Array:
+    """One of each row's positives."""
+    return data.positives[rows, random.randint(key, rows.shape, 0, data.choices)]
 
 
-def neighbourhoods(recipe: Fast | Custom, features: FeatureStore, labels: Labels) -> Neighbourhoods:
+def pairs(key: Array, data: Data, anchors: Array) -> Array:
+    """The anchors' rows, then one positive of each."""
+    return jnp.concatenate([anchors, positive(key, data, anchors)])
+
+
+def neighbourhoods(recipe: Fast | Custom, features: FeatureStore, labels: Labels) -> Data:
     """Each sample's nearest other positions: the recipe's number, or an eighth of all."""
     position = labels.position
     spots = len(np.unique(position, axis=0))
     count = max(min(recipe.positives, spots // 8), 1)
     near = nearest_positives(position, count, stride=math.ceil(spots / c.DENSE_SURVEY))
-    return Neighbourhoods(
+    return Data(
         features=features,
-        position=position,
+        labels=position,
         positives=np.pad(near, ((0, 0), (0, recipe.positives - count))),
         choices=np.int32(count),
         radius=np.float32(np.median(np.linalg.norm(position[near[:, -1]] - position, axis=1))),

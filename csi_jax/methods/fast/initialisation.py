@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from csi_jax.methods.base import Data
 from csi_jax.methods.fast import constants as c
-from csi_jax.methods.fast.batches import Neighbourhoods
 from csi_jax.methods.fast.cir import AlignedCir
 from csi_jax.methods.fast.views import VIEWS
 from csi_jax.runtime.batching import take
@@ -66,12 +66,12 @@ class StationStatistics:
         }
 
 
-def station_samples(data: Neighbourhoods, station: int, seed: int) -> list[AlignedCir]:
+def station_samples(data: Data, station: int, seed: int) -> list[AlignedCir]:
     """Samples that the station hears; for each, one from the next position; and a repeat."""
-    count = len(data.position)
+    count = len(data.labels)
     heard = data.features.map(lambda cir: cir.amplitude[:, station].any(axis=1))
     near = data.positives[np.arange(count), np.arange(count) % min(data.choices, 2)]
-    repeat = splits.mates(splits.number(data.position))
+    repeat = splits.mates(splits.number(data.labels))
     repeat = np.where((repeat != np.arange(count)) & heard[repeat], repeat, near)
     usable = np.flatnonzero(heard & heard[near])
     rows = np.random.default_rng(seed).permutation(usable if len(usable) else count)

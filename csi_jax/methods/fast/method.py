@@ -13,10 +13,9 @@ from flax import nnx, struct
 from jax import Array, lax, random
 
 from csi_jax.losses import soft_supcon_loss
-from csi_jax.methods.base import Batch, Encoder, Labels, Method, Weights
+from csi_jax.methods.base import Batch, Data, Encoder, Labels, Method, Weights
 from csi_jax.methods.fast import augmentation, batches, encoder, initialisation, masking, receiver
 from csi_jax.methods.fast import constants as c
-from csi_jax.methods.fast.batches import Neighbourhoods
 from csi_jax.methods.fast.cir import AlignedCir, Arrival, aligned_cir
 from csi_jax.methods.fast.encoder import StationEncoder
 from csi_jax.methods.layout import MaskedCsi, probe
@@ -89,10 +88,10 @@ class FastMethod(Method):
         z = encoder.each_station(self.restore(weights), features.in_float32())
         return lax.collapse(z, 1, 3) / z.shape[1] ** 0.5
 
-    def prepare(self, features: FeatureStore, labels: Labels) -> Neighbourhoods:
+    def prepare(self, features: FeatureStore, labels: Labels) -> Data:
         return batches.neighbourhoods(self.recipe, features, labels)
 
-    def initialise(self, data: Neighbourhoods, seed: int) -> tuple[Self, StationEncoder]:
+    def initialise(self, data: Data, seed: int) -> tuple[Self, Weights]:
         recipe, layout, names = self.recipe, self.layout, self.candidate_views()
         stations = [
             initialisation.StationStatistics(
@@ -109,16 +108,16 @@ class FastMethod(Method):
             used = tuple(name for name in names if any(own.uses(name) for own in stations))
             method = self.with_layout(
                 views=used or (*names, "amplitude")[:1],
-                positions=len(np.unique(data.position, axis=0)),
+                positions=len(np.unique(data.labels, axis=0)),
                 is_correlated=any(own.is_correlated for own in stations),
             )
         each = [own.values(method.layout.views) for own in stations]
         values = {name: np.stack([own[name] for own in each], dtype=np.float32) for name in each[0]}
         values["present"] = (layout.members >= 0).astype(np.float32)
         values["weight"] *= bool(names)  # zero if only RSS or ToA may be used
-        return method, method.restore(method.random_weights(seed) | values)
+        return method, values
 
-    def loss(self, stacked: StationEncoder, data: Neighbourhoods, batch: Batch) -> Array:
+    def loss(self, stacked: StationEncoder, data: Data, batch: Batch) -> Array:
         """The stations' mean `soft_supcon_loss`, after mixup, antenna dropout and noise."""
         recipe, (stations, antennas) = self.recipe, self.layout.members.shape
         keys = iter(random.split(batch.key, 7))
@@ -129,21 +128,21 @@ class FastMethod(Method):
             flat = jax.tree.map(lambda x: lax.collapse(x, 0, 2), data.features[rows])
             return in_memory(flat.in_float32())
 
-        rows = data.pairs(next(keys), batch.anchors)
+        rows = batches.pairs(next(keys), data, batch.anchors)
         if noisy := round(recipe.noisy_share * len(rows)):
             rows = jnp.concatenate(
-                [rows, data.positive(next(keys), jnp.resize(batch.anchors, (noisy,)))]
+                [rows, batches.positive(next(keys), data, jnp.resize(batch.anchors, (noisy,)))]
             )
         rows = batch.shard(rows)
-        cir, position = take(rows), data.position[rows]
+        cir, position = take(rows), data.labels[rows]
         heard = cir.heard()
         if recipe.mixing > 0:
-            others = data.positive(next(keys), rows)
+            others = batches.positive(next(keys), data, rows)
             other = take(others)
             share = random.uniform(next(keys), rows.shape, maxval=recipe.mixing)
             is_whole = (other.heard() >= heard).all(axis=1)
             cir = augmentation.mixup(next(keys), cir, other, share.repeat(stations) * is_whole)
-            position += share[:, None] * (data.position[others] - position)
+            position += share[:, None] * (data.labels[others] - position)
         if antennas > 1:
             cir, heard = augmentation.antenna_dropout(next(keys), cir, heard)
         cir = in_memory(cir)

@@ -8,9 +8,9 @@ import optax
 from jax import Array
 
 from csi_jax.encoders import PaperEncoder
-from csi_jax.methods.base import Batch, Labels
+from csi_jax.methods.base import Batch, Data, Labels
 from csi_jax.methods.paper import scaling
-from csi_jax.methods.paper.method import PaperData, PaperMethod
+from csi_jax.methods.paper.method import PaperMethod
 from csi_jax.methods.readout import Readout
 from csi_jax.recipes import dimensions_of
 from csi_jax.runtime.feature_store import FeatureStore
@@ -24,13 +24,13 @@ class DirectMethod(PaperMethod):
     def check(cls, recipe: Any, survey: Survey, labels: Labels) -> None:
         scaling.require_antennas(recipe, survey)
 
-    def prepare(self, features: FeatureStore, labels: Labels) -> PaperData:
-        return PaperData(features, labels.position * np.float32(labels.scale))
+    def prepare(self, features: FeatureStore, labels: Labels) -> Data:
+        return Data(features=features, labels=labels.position, scale=np.float32(labels.scale))
 
-    def loss(self, encoder: PaperEncoder, data: PaperData, batch: Batch) -> Array:
+    def loss(self, encoder: PaperEncoder, data: Data, batch: Batch) -> Array:
         """The mean of ‖z − p‖."""
         z = self.forward(encoder, data, batch.anchors, batch.mask, batch)
-        error = optax.safe_norm(z - data.position[batch.anchors], 0.0, axis=1)
+        error = optax.safe_norm(z - data.positions[batch.anchors], 0.0, axis=1)
         return jnp.mean(error, where=batch.mask)
 
     def knn(self, queries: np.ndarray, surveyed: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The system of Deng et al. (arXiv 2204.12796), step by step. `recipes.Paper` has its numbers."""
 
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,8 @@ from csi_jax import _contrast
 from csi_jax.encoders import PaperEncoder
 from csi_jax.features import covariance_image
 from csi_jax.losses import supcon_loss
-from csi_jax.methods.base import Batch, Labels, Method
+from csi_jax.methods.base import Batch, Data, Labels, Method, Weights
+from csi_jax.methods.custom import parts
 from csi_jax.methods.paper import cpu, scaling
 from csi_jax.methods.readout import Readout
 from csi_jax.neighbours import knn_estimate
@@ -22,7 +23,7 @@ from csi_jax.runtime.feature_store import FeatureStore
 from csi_jax.sampling import draw_negatives, nearest_positives
 from csi_jax.survey.survey import Survey
 
-_LOSSES: dict[str, Any] = {  # the paper's, and the two that it builds on
+_LOSSES: dict[Any, Any] = {  # the paper's, and the two that it builds on
     "supcon": supcon_loss,
     "info_nce": functools.partial(_contrast.over_rows, _contrast.info_nce),
     "soft_nearest_neighbour": functools.partial(
@@ -31,13 +32,13 @@ _LOSSES: dict[str, Any] = {  # the paper's, and the two that it builds on
 }
 
 
-class PaperData(NamedTuple):
-    """What batches are drawn from."""
+def step_halving(rate: float, every: int) -> optax.Schedule:
+    """The paper's schedule: rate · 2^−⌊step / every⌋.
 
-    images: Any  # [n, B, B]
-    position: Any  # [n, 2 or 3]
-    positives: Any = None  # [n, P] rows
-    negative_distance: Any = None
+    >>> [float(step_halving(1.0, every=2)(step)) for step in range(5)]
+    [1.0, 1.0, 0.5, 0.5, 0.25]
+    """
+    return optax.exponential_decay(rate, every, 0.5, staircase=True)
 
 
 class PaperMethod(Method):
@@ -48,7 +49,8 @@ class PaperMethod(Method):
 
     @classmethod
     def for_survey(cls, recipe: Paper, survey: Survey) -> Self:
-        return cls(recipe, *scaling.layout_and_unit(recipe, survey))
+        layout, unit = scaling.layout_and_unit(recipe, survey)
+        return parts.checked(cls.create(recipe, layout, unit=unit))
 
     def features(self, csi: Array) -> Array:
         """1. The feature: C = H Hᴴ as one real image, [n, B, N] to [n, B, B]."""
@@ -59,34 +61,48 @@ class PaperMethod(Method):
         sizes, dtype = (self.readout().size, self.recipe.hidden_size), jnp.dtype(self.recipe.dtype)
         return PaperEncoder(self.layout.antennas, *sizes, dtype=dtype, rngs=rngs)
 
-    def prepare(self, features: FeatureStore, labels: Labels) -> PaperData:
+    def prepare(self, features: FeatureStore, labels: Labels) -> Data:
         """3. Positives: each anchor's 16 nearest samples. Negatives lie beyond 25 m and those."""
         scaling.require_samples(self.recipe, len(labels.position))
         positives = nearest_positives(labels.position, self.recipe.positives)
         distance = scaling.negative_distance(self.recipe, labels, positives)
-        return PaperData(features, labels.position, positives, negative_distance=distance)
+        return Data(
+            features=features,
+            labels=labels.position,
+            scale=np.float32(labels.scale),
+            positives=positives,
+            radius=distance,
+        )
 
-    def loss(self, encoder: PaperEncoder, data: PaperData, batch: Batch) -> Array:
+    def sample(self, key: Array, data: Data, anchors: Array, embed: Any) -> tuple[Array, Array]:
+        """The 64 negatives are drawn afresh; −1 where an anchor has run out of them."""
+        rows, is_far = draw_negatives(key, data.labels, anchors, self.recipe.negatives, data.radius)
+        return data.positives[anchors], jnp.where(is_far, rows, -1)
+
+    def loss(self, encoder: PaperEncoder, data: Data, batch: Batch) -> Array:
         """4. The loss: the anchors' mean of −Σₚ log(exp(z·zₚ/τ) / Σ_{i ∈ P ∪ N} exp(z·zᵢ/τ)).
 
-        The 64 negatives are drawn afresh. All 32 × 81 images go through the encoder together.
+        All 32 × 81 images go through the encoder together.
         """
         recipe, anchors = self.recipe, batch.anchors
-        negatives, is_far = draw_negatives(
-            batch.key, data.position, anchors, recipe.negatives, data.negative_distance
+        sample = recipe.sampler or self.sample
+        positives, negatives = sample(batch.key, data, anchors, batch.embed)
+        rows = jnp.column_stack([anchors, positives, negatives])
+        p, n = np.s_[:, 1 : 1 + positives.shape[1]], np.s_[:, 1 + positives.shape[1] :]
+        mask = (rows >= 0) & batch.mask[:, None]
+        z = self.forward(
+            encoder, data, jnp.where(rows < 0, anchors[:, None], rows).ravel(), mask.ravel(), batch
         )
-        rows = jnp.column_stack([anchors, data.positives[anchors], negatives])
-        p, n = np.s_[:, 1 : 1 + recipe.positives], np.s_[:, 1 + recipe.positives :]
-        mask = jnp.ones(rows.shape, bool).at[n].set(is_far) & batch.mask[:, None]
-        z = self.forward(encoder, data, rows.ravel(), mask.ravel(), batch)
         at = jnp.arange(rows.size).reshape(rows.shape)  # each image's row in z
-        loss = functools.partial(_LOSSES[recipe.loss], temperature=recipe.temperature)
+        loss = functools.partial(
+            _LOSSES.get(recipe.loss, recipe.loss), temperature=recipe.temperature
+        )
         return loss(z, at[:, 0], at[p], at[n], positive_mask=mask[p], negative_mask=mask[n])
 
     def optimizer(self, steps_per_epoch: int, epochs: int) -> optax.GradientTransformation:
         """5. Adam, its rate halved every 5 epochs. Weight decay is added to the gradient."""
-        recipe, steps = self.recipe, self.recipe.halve_every * steps_per_epoch
-        schedule = optax.exponential_decay(recipe.learning_rate, steps, 0.5, staircase=True)
+        recipe = self.recipe
+        schedule = step_halving(recipe.learning_rate, recipe.halve_every * steps_per_epoch)
         return optax.chain(optax.add_decayed_weights(recipe.weight_decay), optax.adam(schedule))
 
     def knn(self, queries: np.ndarray, surveyed: np.ndarray, positions: np.ndarray) -> Any:
@@ -107,13 +123,13 @@ class PaperMethod(Method):
         positives = nearest_positives(labels.position, recipe.positives)
         scaling.negative_distance(recipe, labels, positives, quiet=True)
 
-    def initialise(self, data: PaperData, seed: int) -> tuple[Self, PaperEncoder]:
-        return self.replace(cpu_form=cpu.applies()), self.restore(self.random_weights(seed))
+    def initialise(self, data: Data, seed: int) -> tuple[Self, Weights]:
+        return self.replace(cpu_form=cpu.applies()), {}
 
     def forward(
-        self, encoder: PaperEncoder, data: PaperData, rows: Array, mask: Array, batch: Batch
+        self, encoder: PaperEncoder, data: Data, rows: Array, mask: Array, batch: Batch
     ) -> Array:
         """The embeddings of some rows in training. `cpu.applies` has checked that both agree."""
         if self.cpu_form:
-            return cpu.encode(encoder, data.images, rows, mask)
-        return encoder(batch.shard(data.images[rows]), train=True, mask=mask)
+            return cpu.encode(encoder, data.features, rows, mask)
+        return encoder(batch.shard(data.features[rows]), train=True, mask=mask)

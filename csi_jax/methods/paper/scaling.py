@@ -9,7 +9,7 @@ from csi_jax.errors import InputError
 from csi_jax.features import covariance_image
 from csi_jax.methods.base import Labels
 from csi_jax.methods.layout import Layout, probe
-from csi_jax.recipes import PAPER_ANTENNAS, Paper
+from csi_jax.recipes import NETWORK_PARTS, PAPER_ANTENNAS, Paper, parts_of
 from csi_jax.runtime.compiler import jit
 from csi_jax.survey import stream
 from csi_jax.survey.survey import Survey
@@ -32,7 +32,8 @@ def layout_and_unit(recipe: Paper, survey: Survey) -> tuple[Layout, float]:
 
 def require_antennas(recipe: Paper, survey: Survey) -> None:
     """Refuse images that are too small for the network's convolutions."""
-    if (antennas := survey.csi.shape[1]) < PAPER_ANTENNAS:
+    is_ours = not parts_of(recipe).keys() & NETWORK_PARTS
+    if is_ours and (antennas := survey.csi.shape[1]) < PAPER_ANTENNAS:
         raise InputError(
             f"the {recipe.name} recipe needs at least {PAPER_ANTENNAS} antennas,"
             f" and the survey has {antennas}: use --recipe=fast"

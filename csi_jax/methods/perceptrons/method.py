@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import optax
 from flax import nnx
 from jax import Array, random
 
-from csi_jax.methods.base import Batch, Encoder, Labels, Method, Weights
+from csi_jax.methods.base import Batch, Data, Encoder, Labels, Method, Weights
 from csi_jax.methods.layout import probe
 from csi_jax.methods.perceptrons.inputs import Inputs, inputs
 from csi_jax.methods.perceptrons.network import Perceptrons
@@ -25,14 +25,6 @@ _FEWEST_STEPS, _MOST_STEPS, _WARMUP_STEPS = 3000, 20_000, 100
 _VISITS = 80  # of each position; `fast` has at most as many
 _DROPOUT = 0.1  # of the inputs
 _STANDARDISING_SAMPLES, _LEAST_SPREAD = 2048, 1e-3  # the second is of the mean spread
-
-
-class PerceptronData(NamedTuple):
-    """What batches are drawn from."""
-
-    features: Any
-    position: Any
-    scale: Any
 
 
 class PerceptronMethod(Method):
@@ -53,26 +45,25 @@ class PerceptronMethod(Method):
         sizes = (part.shape[1] for part in jax.eval_shape(lambda h: self.features(h), csi))
         return Perceptrons(Inputs(*sizes), self.recipe, rngs)
 
-    def prepare(self, features: FeatureStore, labels: Labels) -> PerceptronData:
-        return PerceptronData(features, labels.position, np.float32(labels.scale))
+    def prepare(self, features: FeatureStore, labels: Labels) -> Data:
+        return Data(features=features, labels=labels.position, scale=np.float32(labels.scale))
 
-    def initialise(self, data: PerceptronData, seed: int) -> tuple[Self, Perceptrons]:
-        some = data.features[splits.thinned(np.arange(len(data.position)), _STANDARDISING_SAMPLES)]
-        floor = data.position[:, :2]
+    def initialise(self, data: Data, seed: int) -> tuple[Self, Weights]:
+        some = data.features[splits.thinned(np.arange(len(data.labels)), _STANDARDISING_SAMPLES)]
+        floor = data.labels[:, :2]
         values = {"bounds": np.stack([floor.min(axis=0), floor.max(axis=0)]), "scale": data.scale}
         for name, x in some._asdict().items():
             spread = x.std(axis=0) + _LEAST_SPREAD * x.std(axis=0).mean() + 1e-5
             values[name] = {"centre": x.mean(axis=0), "spread": spread}
-        positions = self.layout.positions or len(np.unique(data.position, axis=0))
-        network = self.restore(self.random_weights(seed), values)
-        return self.with_layout(positions=positions), network
+        positions = self.layout.positions or len(np.unique(data.labels, axis=0))
+        return self.with_layout(positions=positions), values
 
-    def loss(self, network: Perceptrons, data: PerceptronData, batch: Batch) -> Array:
+    def loss(self, network: Perceptrons, data: Data, batch: Batch) -> Array:
         """The mean of ‖p̂ − p‖ / s, for the size s of a map's cell.
 
         A map adds its cross-entropy to the target softmax(−‖cₖ − p‖² / s²) over its cells c.
         """
-        x, position = batch.shard((data.features[batch.anchors], data.position[batch.anchors]))
+        x, position = batch.shard((data.features[batch.anchors], data.labels[batch.anchors]))
         kept = (
             random.bernoulli(key, 1 - _DROPOUT, own.shape) / (1 - _DROPOUT)
             for key, own in zip(random.split(batch.key, len(x)), x, strict=True)
