@@ -63,7 +63,7 @@ FIELDS: dict[str, tuple[_Rule, str]] = {
         "AdamW's, in fast for a run of 1000 steps; paper and direct add it to the gradient.",
     ),
     "hidden_size": (_COUNT, "Width of the hidden dense layers."),
-    "dimensions": (_DIMENSIONS, "2 for x and y, 3 with z; automatic keeps a z that is spanned."),
+    "dimensions": (_DIMENSIONS, "2 for x and y, 3 with z; automatic is 3 if the survey spans z."),
     "keep_labels": (_SWITCH, "Only name a late log or a group in another frame; repair neither."),
     "calibration_fraction": (_SHARE, "Share held out to calibrate radius90; 0 gives no radius."),
     "dtype": (_one_of("float32", "bfloat16"), "Type of the encoder's products."),
