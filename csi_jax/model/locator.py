@@ -16,7 +16,7 @@ from csi_jax.model.diagnosis import Diagnosis
 from csi_jax.model.estimate import Estimate
 from csi_jax.model.fitted import Fitted
 from csi_jax.model.index import Samples
-from csi_jax.model.model import Correction, Located, Model, encode, locate
+from csi_jax.model.model import Correction, Located, Model, embed, encode, locate
 from csi_jax.runtime import compiler, devices, hosts
 from csi_jax.runtime.batching import ShardedMap, concatenate, in_32_bits, padded_call
 from csi_jax.survey import geo, lazy, stream
@@ -91,8 +91,8 @@ class Locator:
 
     def embed(self, survey: Survey) -> np.ndarray:
         """Embeddings of the recipe's size; NaN where a sample is unusable."""
-        z, usable = concatenate(map(self._embed, self.chunks(survey)))
-        return np.where(usable[:, None], z, np.nan)
+        embedding = ShardedMap(embed, self._model, self.fitted.projection)
+        return concatenate(embedding.up_to(csi, self._chunk_size) for csi in self.chunks(survey))
 
     def chunks(
         self, survey: Survey, quiet: bool = False, rows: slice = slice(None)
@@ -113,15 +113,6 @@ class Locator:
             return parts
         shift = np.fft.ifftshift if self.layout.subcarrier_order == "fft" else np.fft.fftshift
         return (shift(part, axes=-1) for part in parts)
-
-    def _embed(self, csi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (z, statistics), usable = self.encode(csi)
-        size, projection = self.fitted.model.readout.size, self.fitted.projection
-        if projection is None:
-            return z[:, :size], usable
-        heard = statistics.factors.any(axis=(2, 3))
-        z = (z * heard.repeat(size // heard.shape[1], axis=1)) @ projection
-        return z / np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1e-12), usable
 
     def _run_alone(self, chunks: Iterator[np.ndarray], kept: tuple[str, ...]) -> Iterator[Located]:
         diagnosis = Diagnosis(self)

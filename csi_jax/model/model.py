@@ -7,6 +7,7 @@ import numpy as np
 from flax import struct
 from jax import Array
 
+from csi_jax.features import unit_length
 from csi_jax.methods.base import Method, Weights
 from csi_jax.methods.layout import Layout
 from csi_jax.methods.readout import Readout
@@ -133,6 +134,20 @@ def encode(model: Model, csi: Array) -> tuple[Samples, Array, Faults]:
     missing = ~masked.live & ~masked.noisy
     faults = Faults(noisy=masked.noisy, missing=missing, lost=masked.lost, jammed=masked.jammed)
     return samples, usable, faults
+
+
+def embed(model: Model, projection: Any, csi: Array) -> Array:
+    """Embeddings of the recipe's size, NaN where a sample is unusable.
+
+    A `projection` P joins the stations that are heard, as z P / ‖z P‖.
+    """
+    (z, statistics), usable, _ = encode(model, csi)
+    z = z[:, : model.readout.size]
+    if projection is not None:
+        heard = statistics.factors.any(axis=(2, 3))
+        z *= heard.repeat(z.shape[1] // heard.shape[1], axis=1)
+        z = unit_length(jnp.matmul(z, projection, precision="highest"))
+    return jnp.where(usable[:, None], z, jnp.nan)
 
 
 def without_phase(csi: _A) -> _A:

@@ -1,15 +1,23 @@
 """The fitted model as an object: locate, track, embed, extend, adapt, save, load and export."""
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from flax import nnx
 from numpy.typing import ArrayLike
 
 from csi_jax.errors import InputError
+from csi_jax.methods.base import Weights
 from csi_jax.model import exporting, extending, iree_export, storage
 from csi_jax.model.estimate import Estimate
 from csi_jax.model.fitted import Fitted
 from csi_jax.model.locator import Locator
+from csi_jax.model.model import embed
 from csi_jax.recipes import Recipe
-from csi_jax.runtime import files, outputs
+from csi_jax.runtime import compiler, files, outputs
+from csi_jax.runtime.batching import in_32_bits
 from csi_jax.survey.survey import Survey
 from csi_jax.tracking.tracker import Tracker, track
 
@@ -22,6 +30,10 @@ class Positioner:
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
         self._locator = Locator(fitted)
+
+    def __reduce__(self) -> tuple[type, tuple[Fitted]]:
+        """A pickle holds nothing of what is on the devices."""
+        return type(self), (self._fitted,)
 
     def __repr__(self) -> str:
         points = f"{len(self._fitted.surveyed)} surveyed points"
@@ -40,6 +52,26 @@ class Positioner:
     def input_shape(self) -> tuple[int, int]:
         """The antennas and subcarriers of one sample."""
         return self._locator.input_shape
+
+    @property
+    def params(self) -> Weights:
+        """A copy of the encoder's trained values, as nested dictionaries of arrays."""
+        model = self._fitted.model
+        trained = nnx.state(model.method.restore(model.weights), nnx.Param)
+        return jax.tree.map(np.array, nnx.to_pure_dict(trained))
+
+    @in_32_bits()
+    def apply(self, params: Weights, csi: Any) -> jax.Array:
+        """`embed` as a pure function of `params` and of CSI [samples, antennas, subcarriers].
+
+        It works under `jax.jit` and `jax.grad`. The subcarriers are in the survey's order.
+        """
+        if np.shape(csi)[1:] != (shape := self.input_shape):
+            raise InputError(f"the CSI must be [n, {shape[0]}, {shape[1]}], not {np.shape(csi)}")
+        model, csi = self._fitted.model, jnp.asarray(csi, jnp.complex64)
+        weights = nnx.to_pure_dict(nnx.state(model.method.restore(model.weights, params)))
+        model = model.replace(weights=weights, index=None)
+        return compiler.call(embed, model, self._fitted.projection, csi)
 
     def locate(self, csi: Survey | ArrayLike) -> Estimate:
         """Estimate positions for a survey, or for CSI [samples, antennas, subcarriers].
