@@ -83,7 +83,7 @@ _MODULES = (
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"csi_jax.{_HOMES[name]}"), name)
-    if name in _MODULES:
+    if name in _MODULES or name == "sklearn":  # which `dir` leaves out, as it needs an extra
         return importlib.import_module(f"csi_jax.{name}")
     raise AttributeError(f"module 'csi_jax' has no attribute {name!r}")
 
