@@ -1,6 +1,5 @@
 """Adapting a model: correct the receiver, add points or fine-tune; validate, and recalibrate."""
 
-import dataclasses
 import logging
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,9 +13,8 @@ from csi_jax.adaptation.refusals import REMEDY, TUNING_POSITIONS
 from csi_jax.errors import InputError
 from csi_jax.methods.layout import Layout
 from csi_jax.model import extending
-from csi_jax.model.fitted import Fitted
 from csi_jax.model.locator import Locator
-from csi_jax.model.model import Correction, without_phase
+from csi_jax.model.model import Correction, Model, without_phase
 from csi_jax.runtime.batching import in_32_bits, take
 from csi_jax.runtime.text import counted
 from csi_jax.survey import lazy, splits, spots, stream
@@ -47,9 +45,9 @@ class _NewSamples(NamedTuple):
 
 
 @in_32_bits()
-def adapt(locator: Locator, survey: Survey) -> Fitted:
+def adapt(locator: Locator, survey: Survey) -> Model:
     """The model for the receiver that gave these samples."""
-    fitted, references = locator.fitted, locator.fitted.references()
+    model, references = locator.model, locator.model.references()
     if references is None:
         raise InputError("this model is of format 1 and holds no covariances: train it again")
     samples = _read(locator, survey)
@@ -74,7 +72,7 @@ def adapt(locator: Locator, survey: Survey) -> Fitted:
     halves = locator.run(chosen.validated, Correction.none(locator.layout.antennas))
     refusals.require_familiar(halves.familiar)
     whole = locator.run(solved.csi, chosen.correction)
-    refusals.require_determined(fitted, references, halves, whole)
+    refusals.require_determined(model, references, halves, whole)
     _log.info("Found: %s.", findings)
     _log.info(
         "Checked on %d samples that were not fitted: %.0f%% are familiar. Without positions, the"
@@ -82,38 +80,38 @@ def adapt(locator: Locator, survey: Survey) -> Fitted:
         len(rows),
         100 * halves.familiar.mean(),
     )
-    detector = fitted.model.detector
+    detector = model.detector
     detector = detector and detector.recalibrated(halves.ood_features, halves.impairments)
-    return fitted.with_model(correction=chosen.correction, detector=detector)
+    return model.replace(correction=chosen.correction, detector=detector)
 
 
 def _with_labels(
     locator: Locator, new: _NewSamples, rows: np.ndarray, chosen: SelectedCorrection, findings: str
-) -> Fitted:
+) -> Model:
     """The best of the `candidates` on these rows, or with many positions a fine-tuned model."""
-    fitted, truth = locator.fitted, new.offsets[rows]
+    model, truth = locator.model, new.offsets[rows]
     points = [locator.encode(new.csi, own)[0] for own in (None, chosen.correction)]
     corrected, _ = locator.encode(chosen.validated, Correction.none(locator.layout.antennas))
-    fold, has_returns = candidates.folds(fitted, new.offsets, new.spot)
+    fold, has_returns = candidates.folds(model, new.offsets, new.spot)
     queries = [take(points[0], rows), corrected]
-    tried = candidates.validated(fitted, queries, points, new.offsets, fold, rows)
-    refusals.require_same_frame(fitted, tried[:2], truth)
+    tried = candidates.validated(model, queries, points, new.offsets, fold, rows)
+    refusals.require_same_frame(model, tried[:2], truth)
 
     before, after = tried[0], candidates.best(tried)
-    kept, adapted = _KEPT[after.corrects, after.adds], fitted
+    kept, adapted = _KEPT[after.corrects, after.adds], model
     if after.corrects:
-        adapted = fitted.with_model(correction=chosen.correction)
+        adapted = model.replace(correction=chosen.correction)
     if new.spot.max() + 1 < TUNING_POSITIONS:
-        refusals.require_accurate(fitted, candidates.best(tried[:2]))
+        refusals.require_accurate(model, candidates.best(tried[:2]))
         if after.adds and has_returns:  # the new points are what the site is like now
-            refusals.require_useful(fitted, after, truth)
+            refusals.require_useful(model, after, truth)
         else:
             refusals.require_familiar(after.familiar)
     else:
         is_held = new.spot % 4 == 0
-        tuned = _tuned(fitted.with_model(correction=chosen.correction), new.take(~is_held))
+        tuned = _tuned(model.replace(correction=chosen.correction), new.take(~is_held))
         rival = _extended(adapted, new.take(~is_held)) if after.adds else adapted
-        old, without, with_tuning = (_on(own, new.take(is_held)) for own in (fitted, rival, tuned))
+        old, without, with_tuning = (_on(own, new.take(is_held)) for own in (model, rival, tuned))
         if with_tuning.error < _BETTER * without.error:
             findings += "; fine-tuning helped"
             before, after, adapted, kept = old, with_tuning, tuned, "the fine-tuned model"
@@ -122,7 +120,7 @@ def _with_labels(
         else:
             text = "Fine-tuning gave %.3g m against %.3g m, and is left out."
             _log.info(text, with_tuning.error, without.error)
-        refusals.require_useful(fitted, after, truth)
+        refusals.require_useful(model, after, truth)
 
     _log.info("Found: %s. Kept: %s.", findings, kept)
     _log.info(
@@ -137,8 +135,8 @@ def _with_labels(
         else "",
     )
     adapted = _extended(adapted, new) if after.adds else adapted
-    radius, detector, found = adapted.model.radius, adapted.model.detector, after.outcome
-    return adapted.with_model(
+    radius, detector, found = adapted.radius, adapted.detector, after.outcome
+    return adapted.replace(
         radius=radius and radius.recalibrated(found.error / after.radius, not has_returns),
         detector=detector and detector.recalibrated(found.ood_features, found.impairments),
     )
@@ -146,12 +144,12 @@ def _with_labels(
 
 def _read(locator: Locator, survey: Survey) -> _NewSamples:
     """As many of the samples as fit in memory: the labelled first."""
-    fitted = locator.fitted
+    model = locator.model
     locator.chunks(survey)  # refuses another shape
-    offsets = np.full((len(survey), len(fitted.origin)), np.nan)
+    offsets = np.full((len(survey), len(model.origin)), np.nan)
     if survey.position is not None:
-        offsets = spots.without_jitter(fitted.truth(fitted.possible(survey)), survey.csi)
-        offsets = offsets - fitted.origin
+        offsets = spots.without_jitter(model.truth(model.possible(survey)), survey.csi)
+        offsets = offsets - model.origin
     known, most = np.isfinite(offsets).all(axis=1), lazy.samples_in(_MOST_BYTES, survey.csi.shape)
     labelled = splits.thinned(np.flatnonzero(known), most)
     unlabelled = splits.thinned(np.flatnonzero(~known), min(most - len(labelled), _SOLVED))
@@ -159,7 +157,7 @@ def _read(locator: Locator, survey: Survey) -> _NewSamples:
     if len(rows) == 0:
         raise InputError("the survey has no samples")
     csi, usable = stream.clean(np.concatenate(list(locator.chunks(survey[rows]))))
-    csi, rows = without_phase(csi) if fitted.model.amplitudes_only else csi, rows[usable]
+    csi, rows = without_phase(csi) if model.amplitudes_only else csi, rows[usable]
     spot = np.full(len(rows), -1)
     if known[rows].any():
         spot[known[rows]] = splits.number(offsets[rows[known[rows]]])
@@ -182,29 +180,27 @@ def _folds(samples: _NewSamples) -> tuple[np.ndarray, np.ndarray]:
     return rows, np.where(spot >= 0, splits.number(spot) % _FOLDS, -1)
 
 
-def _tuned(fitted: Fitted, samples: _NewSamples) -> Fitted:
+def _tuned(model: Model, samples: _NewSamples) -> Model:
     """Fine-tuned on the samples, which are added to its points."""
-    model = fitted.model
     assert model.correction is not None
     corrected = model.correction.apply(samples.csi, model.method.layout)
-    model = fine_tuning.fine_tune(model, corrected, samples.offsets)
-    return _extended(dataclasses.replace(fitted, model=model), samples)
+    return _extended(fine_tuning.fine_tune(model, corrected, samples.offsets), samples)
 
 
-def _on(fitted: Fitted, samples: _NewSamples) -> Candidate:
+def _on(model: Model, samples: _NewSamples) -> Candidate:
     """What a model makes of samples that it has not seen."""
-    model, (queries, _) = fitted.model, Locator(fitted).encode(samples.csi)
+    queries, _ = Locator(model).encode(samples.csi)
     index = equally_long([model.index], model.readout.neighbours)
     outcome = Validation(index, [queries], samples.offsets).evaluate(
         model.readout, [model.profiles]
     )
-    return candidates.judged(fitted, outcome, corrects=True, adds=True)
+    return candidates.judged(model, outcome, corrects=True, adds=True)
 
 
-def _extended(fitted: Fitted, samples: _NewSamples) -> Fitted:
-    if fitted.model.readout.form == "direct":
-        return fitted
-    return extending.extend(Locator(fitted), Survey(samples.csi, fitted.origin + samples.offsets))
+def _extended(model: Model, samples: _NewSamples) -> Model:
+    if model.readout.form == "direct":
+        return model
+    return extending.extend(Locator(model), Survey(samples.csi, model.origin + samples.offsets))
 
 
 def _findings(chosen: SelectedCorrection, layout: Layout) -> Iterator[str]:

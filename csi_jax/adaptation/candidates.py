@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from csi_jax.model.fitted import Fitted
 from csi_jax.model.index import Samples, build_index
-from csi_jax.model.model import judge
+from csi_jax.model.model import Model, judge
 from csi_jax.model.search import DROPPED, RELATIVE
 from csi_jax.runtime.batching import take
 from csi_jax.training.validation import Outcome, Validation, equally_long
@@ -38,13 +37,13 @@ class Candidate(NamedTuple):
         return float((self.familiar & ~is_gated).mean())
 
 
-def folds(fitted: Fitted, offsets: np.ndarray, spot: np.ndarray) -> tuple[np.ndarray, bool]:
+def folds(model: Model, offsets: np.ndarray, spot: np.ndarray) -> tuple[np.ndarray, bool]:
     """The fold [n] in which each new sample is missing from the points; and if any are returns.
 
     A device will be at one of the new positions as often as those cover the surveyed ones. So that
     share of them is validated as returns, by their own other samples. The rest is held out whole.
     """
-    surveyed = np.unique(fitted.model.index.positions, axis=0)
+    surveyed = np.unique(model.index.positions, axis=0)
     tree, first = KDTree(surveyed), np.unique(spot, return_index=True)[1]
     spacing = np.median(tree.query(surveyed, k=[min(2, len(surveyed))])[0])
     gap, nearest = tree.query(offsets[first])
@@ -58,7 +57,7 @@ def folds(fitted: Fitted, offsets: np.ndarray, spot: np.ndarray) -> tuple[np.nda
 
 
 def validated(
-    fitted: Fitted,
+    model: Model,
     queries: list[Samples],
     points: list[Samples],
     offsets: np.ndarray,
@@ -70,7 +69,7 @@ def validated(
     `points` are all the new samples, at `offsets`, and `queries` their `rows` that are validated.
     Each is given twice: as the model reads them now, and corrected.
     """
-    model, own = fitted.model, fold[rows]
+    own = fold[rows]
     numbers = np.unique(own) if model.readout.form != "direct" else own[:0]
     wider = [
         model.index.join(
@@ -90,13 +89,13 @@ def validated(
                 validation = Validation(indexes, parts, offsets[rows[order]])
             outcome = validation.evaluate(model.readout, [model.profiles] * len(validation.indexes))
             outcome = take(outcome, np.argsort(order)) if adds else outcome
-            found.append(judged(fitted, outcome, corrects=bool(corrects), adds=adds))
+            found.append(judged(model, outcome, corrects=bool(corrects), adds=adds))
     return found
 
 
-def judged(fitted: Fitted, outcome: Outcome, *, corrects: bool, adds: bool) -> Candidate:
+def judged(model: Model, outcome: Outcome, *, corrects: bool, adds: bool) -> Candidate:
     """With the radii, and which samples are familiar."""
-    found = judge(fitted.model, outcome.uncertainty, outcome.ood_features, outcome.impairments)
+    found = judge(model, outcome.uncertainty, outcome.ood_features, outcome.impairments)
     radius, familiar = map(np.asarray, found)
     return Candidate(
         corrects=corrects, adds=adds, outcome=outcome, radius=radius, familiar=familiar

@@ -115,13 +115,13 @@ def _bases(
     locator: Locator, references: Index, csi: np.ndarray, position: np.ndarray
 ) -> list[Correction]:
     """What has to be undone before covariances can be compared: a mirror, delays, or an order."""
-    fitted, layout, bases = locator.fitted, locator.layout, []
+    model, layout, bases = locator.model, locator.layout, []
     for mirrored in (0, 1) if csi.imag.any() else (0,):
         base = Correction.none(layout.antennas)
         base.mirrored[:] = mirrored
         bases.append(base)
-        if fitted.skew is not None:
-            delay = fitted.skew - alignment.skew(base.apply(csi, layout), layout)
+        if model.skew is not None:
+            delay = model.skew - alignment.skew(base.apply(csi, layout), layout)
             if abs(delay).max() > _LEAST_SKEW:
                 bases.append(base._replace(delay=delay))
     factors = _statistics(locator, references, csi, bases[0]).factors
@@ -166,14 +166,14 @@ def _correction(
 
 def _common_delay(locator: Locator, solution: Alignment) -> np.ndarray:
     """In taps; zero for a model that takes no notice of it."""
-    weights, layout = locator.fitted.model.readout.rss_toa, locator.layout
+    weights, layout = locator.model.readout.rss_toa, locator.layout
     matters = weights is not None and weights.toa > 0
     return matters * solution.common_delay * layout.subcarriers
 
 
 def _cost(locator: Locator, references: Index, csi: np.ndarray, position: np.ndarray) -> np.ndarray:
     """How unlike the survey each sample is at each station: at its position, if that is known."""
-    model = locator.fitted.model
+    model = locator.model
     samples, _ = locator.encode(csi, Correction.none(csi.shape[1]))
     size, stations = model.readout.size, len(locator.layout.members)
     z, points = samples.embeddings[:, :size], model.index.embeddings[:, :size]

@@ -49,7 +49,7 @@ def station_order(locator: Locator, csi: np.ndarray, position: np.ndarray) -> np
         for group in alike:
             shifted[group] = np.roll(group, shift)
         samples, _ = locator.encode(csi, plain._replace(source=source(shifted)))
-        costs[:, own, shifted] = _costs(locator.fitted.model, samples, position)
+        costs[:, own, shifted] = _costs(locator.model, samples, position)
 
     gains, is_odd = np.zeros(len(csi)), np.arange(len(csi)) % 2 == 1
     for half in (is_odd, ~is_odd):

@@ -6,9 +6,9 @@ import numpy as np
 
 from csi_jax.methods import baselines
 from csi_jax.model.estimate import Estimate
-from csi_jax.model.fitted import Fitted
 from csi_jax.model.index import Index
 from csi_jax.model.locator import Locator
+from csi_jax.model.model import Model
 from csi_jax.recipes import PAPER
 from csi_jax.survey.lazy import LazyCsi
 from csi_jax.survey.survey import Survey
@@ -21,33 +21,33 @@ def fits(samples: int, antennas: int) -> bool:
     return 4 * samples * antennas**2 <= _MOST_BYTES
 
 
-def extended(fitted: Fitted, survey: Survey, offsets: np.ndarray) -> Index | None:
+def extended(model: Model, survey: Survey, offsets: np.ndarray) -> Index | None:
     """The model's references with those of a survey of usable samples, if they still fit."""
-    antennas = fitted.model.method.layout.antennas
-    if fitted.cmd is None or not fits(len(fitted.cmd.positions) + len(survey), antennas):
+    antennas = model.method.layout.antennas
+    if model.cmd is None or not fits(len(model.cmd.positions) + len(survey), antennas):
         return None
     features = [
-        block.features for block in baselines.blocks(baselines.CMD, _corrected(fitted, survey))
+        block.features for block in baselines.blocks(baselines.CMD, _corrected(model, survey))
     ]
-    return fitted.cmd.join(Index(np.concatenate(features), offsets.astype(np.float32)))
+    return model.cmd.join(Index(np.concatenate(features), offsets.astype(np.float32)))
 
 
-def locate(fitted: Fitted, survey: Survey) -> Estimate | None:
+def locate(model: Model, survey: Survey) -> Estimate | None:
     """CMD's estimates, or None if the model has no references."""
-    if fitted.cmd is None:
+    if model.cmd is None:
         return None
-    references, positions = fitted.cmd.embeddings, fitted.cmd.positions
+    references, positions = model.cmd.embeddings, model.cmd.positions
     count = min(PAPER.neighbours, len(positions))
     offset = np.full((len(survey), positions.shape[1]), np.nan)
-    for rows, queries in baselines.blocks(baselines.CMD, _corrected(fitted, survey)):
+    for rows, queries in baselines.blocks(baselines.CMD, _corrected(model, survey)):
         distance, at = baselines.nearest_rows(queries, references, count)
         offset[rows] = baselines.similarity_mean(baselines.CMD, distance, positions[at])
-    return Locator(fitted).as_estimate(offset, radius=np.full(len(survey), np.nan))
+    return Locator(model).as_estimate(offset, radius=np.full(len(survey), np.nan))
 
 
-def _corrected(fitted: Fitted, survey: Survey) -> Survey:
+def _corrected(model: Model, survey: Survey) -> Survey:
     """CMD gets the same correction as an adapted model, since its references are as old."""
-    correction, layout = fitted.model.correction, fitted.model.method.layout
+    correction, layout = model.correction, model.method.layout
     if correction is None or len(survey) == 0:
         return survey
     # Its covariances do not depend on the subcarriers' order, but each antenna's delay does.

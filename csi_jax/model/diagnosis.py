@@ -38,7 +38,7 @@ class Diagnosis:
     """Counts over the chunks of one survey."""
 
     def __init__(self, locator: "Locator") -> None:
-        self._locator, self._fitted, self._layout = locator, locator.fitted, locator.layout
+        self._locator, self._model, self._layout = locator, locator.model, locator.layout
         self._total = self._unfamiliar = self._gated = 0
         self._faults = Faults(noisy=0, missing=0, lost=0, jammed=0)
         self._kept: list[np.ndarray] = []
@@ -104,7 +104,7 @@ class Diagnosis:
 
     def _cause(self) -> str:
         csi = np.array(self._kept)
-        located, detector = self._locator.run(csi), self._fitted.model.detector
+        located, detector = self._locator.run(csi), self._model.detector
         scores = np.zeros(len(ood.FEATURES))
         if detector is not None:
             scores = np.median(detector.standardised(located.ood_features, located.impairments), 0)
@@ -138,11 +138,11 @@ class Diagnosis:
         Gains and phases that are solved for on a part of the site can turn one place into another.
         """
         plain = Correction.none(self._layout.antennas)
-        if self._fitted.model.correction is not None and self._undone(csi, plain):
+        if self._model.correction is not None and self._undone(csi, plain):
             return "It seems that the receiver is as it was in the survey again: run adapt."
         if self._undone(csi, plain._replace(mirrored=plain.mirrored + 1)):
             return "It seems that I and Q are swapped: run adapt."
-        references = self._fitted.references() if len(csi) >= _FEWEST_TO_SOLVE else None
+        references = self._model.references() if len(csi) >= _FEWEST_TO_SOLVE else None
         if references is None:
             return None
         for cause, correction in self._solved(csi, plain, references):

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from csi_jax.errors import InputError, requiring
 from csi_jax.model import exporting
-from csi_jax.model.fitted import Fitted
+from csi_jax.model.model import Model
 from csi_jax.runtime.batching import in_32_bits, take
 
 _ARM = re.compile(r"aarch64|arm64|(cortex-[ax]|neoverse-)\w+")
@@ -23,7 +23,7 @@ _FFT = re.compile(
 
 
 @in_32_bits()
-def export(fitted: Fitted, target: str) -> bytes:
+def export(model: Model, target: str) -> bytes:
     """The function `main`, from one sample's real and imaginary parts [antennas, subcarriers].
 
     It gives the position [2 or 3], its residual, the radius [1], and 1 or 0 [1] for `familiar`.
@@ -31,7 +31,7 @@ def export(fitted: Fitted, target: str) -> bytes:
     options = _options(target.lower())
     with requiring("IREE's compiler", "iree", "--format=iree"):
         import iree.compiler
-    locate, layout = exporting.locating(fitted), fitted.model.method.layout
+    locate, layout = exporting.locating(model), model.method.layout
 
     def main(real: Array, imaginary: Array) -> tuple[Array, ...]:
         # Under vmap both sides of each branch are computed, as IREE 3.14 miscompiles some branches.

@@ -14,7 +14,6 @@ from csi_jax.errors import InputError
 from csi_jax.model import estimate
 from csi_jax.model.diagnosis import Diagnosis
 from csi_jax.model.estimate import Estimate
-from csi_jax.model.fitted import Fitted
 from csi_jax.model.index import Samples
 from csi_jax.model.model import Correction, Located, Model, embed, encode, locate
 from csi_jax.runtime import compiler, devices, hosts
@@ -36,8 +35,8 @@ class Locator:
     One is used either by a host alone or by hosts that work together, never both ways.
     """
 
-    def __init__(self, fitted: Fitted) -> None:
-        self.fitted, self.layout = fitted, fitted.model.method.layout
+    def __init__(self, model: Model) -> None:
+        self.model, self.layout = model, model.method.layout
         self.input_shape = self.layout.antennas, self.layout.subcarriers
         self._chunk_size = lazy.chunk_size(self.input_shape)
 
@@ -55,7 +54,7 @@ class Locator:
         self, offset: np.ndarray, radius: np.ndarray, familiar: np.ndarray | None = None
     ) -> Estimate:
         """Positions from the origin, as an estimate in the survey's coordinates."""
-        position, crs = self.fitted.origin + offset, self.fitted.crs
+        position, crs = self.model.origin + offset, self.model.crs
         degrees = geo.degrees_of(position, crs) if crs else None
         return Estimate(position, radius.astype(np.float64), degrees=degrees, familiar=familiar)
 
@@ -91,7 +90,7 @@ class Locator:
 
     def embed(self, survey: Survey) -> np.ndarray:
         """Embeddings of the recipe's size; NaN where a sample is unusable."""
-        embedding = ShardedMap(embed, self._model, self.fitted.projection)
+        embedding = ShardedMap(embed, self._placed, self.model.projection)
         return concatenate(embedding.up_to(csi, self._chunk_size) for csi in self.chunks(survey))
 
     def chunks(
@@ -108,7 +107,7 @@ class Locator:
         else:
             chunks = stream.chunks(survey, "locating", rows, jax.local_device_count())
             parts = (chunk.csi for chunk in chunks)
-        parts = _warning_of_kind(parts, None if quiet else self.fitted.reading.kind)
+        parts = _warning_of_kind(parts, None if quiet else self.model.reading.kind)
         if survey.subcarrier_order in (None, self.layout.subcarrier_order):
             return parts
         shift = np.fft.ifftshift if self.layout.subcarrier_order == "fft" else np.fft.fftshift
@@ -138,7 +137,7 @@ class Locator:
         return hosts.gather(concatenate(parts))
 
     def _mapped(self, function: Any, correction: Correction | None) -> ShardedMap:
-        model = self._model if correction is None else self._model.replace(correction=correction)
+        model = self._placed if correction is None else self._placed.replace(correction=correction)
         return ShardedMap(function, model)
 
     @functools.cached_property
@@ -147,10 +146,10 @@ class Locator:
 
     @functools.cached_property
     @in_32_bits()
-    def _model(self) -> Model:
+    def _placed(self) -> Model:
         """With its large arrays on the devices."""
         compiler.free_memory_maps()
-        model, mesh = self.fitted.model, devices.local()
+        model, mesh = self.model.for_devices(), devices.local()
         index, shards = devices.shard_rows(model.index)
         weights = jax.tree.map(lambda array: devices.on_each(array, mesh), model.weights)
         return model.replace(weights=weights, index=index.replace(shards=shards))

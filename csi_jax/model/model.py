@@ -1,5 +1,6 @@
 """A fitted model as a pytree, and the pure function from CSI to positions."""
 
+import hashlib
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -7,16 +8,21 @@ import numpy as np
 from flax import struct
 from jax import Array
 
+from csi_jax.errors import InputError
 from csi_jax.features import unit_length
 from csi_jax.methods.base import Method, Weights
 from csi_jax.methods.layout import Layout
 from csi_jax.methods.readout import Readout
+from csi_jax.model.chart_quality import ChartQuality
 from csi_jax.model.conformal import ConformalRadius, uncertainty_features
 from csi_jax.model.index import Index, Samples
 from csi_jax.model.ood import OodDetector, ProfileGaussian, ood_features
 from csi_jax.model.regression import estimate_position
 from csi_jax.model.search import search
 from csi_jax.model.statistics import channel_statistics
+from csi_jax.survey import geo
+from csi_jax.survey.provenance import Reading
+from csi_jax.survey.survey import Survey, positions_of
 
 _A = TypeVar("_A", np.ndarray, Array)
 
@@ -44,8 +50,23 @@ class Correction(NamedTuple):
         return xp.where(self.mirrored[:, None] > 0, csi.conj(), csi) * factor.astype(np.complex64)
 
 
+class PseudoLabelled(NamedTuple):
+    """The first points of an index, whose samples were unlabelled."""
+
+    points: int
+    error: float  # the median error of label propagation, on held-out labels
+
+
+class HeldOut(NamedTuple):
+    """The training samples that were located without their own positions: float32 arrays [m]."""
+
+    rows: np.ndarray  # in the survey that was trained on
+    error: np.ndarray
+    radius: np.ndarray
+
+
 class Model(struct.PyTreeNode, kw_only=True):
-    """All that locating needs: `jax.jit(locate)(model, csi)` works."""
+    """All that a model's folder stores. `jax.jit(locate)(model, csi)` works."""
 
     method: Method
     weights: Weights
@@ -56,6 +77,62 @@ class Model(struct.PyTreeNode, kw_only=True):
     profiles: ProfileGaussian | None = None
     correction: Correction | None = None
     amplitudes_only: bool = struct.field(pytree_node=False, default=False)  # as its survey was
+
+    # The rest stays on the host: the coordinates, and what reports and `adapt` need.
+    origin: Any = None  # float64; the index's positions are measured from it
+    crs: str | None = struct.field(pytree_node=False, default=None)
+    split: str = struct.field(pytree_node=False, default="random")  # which calibrated the radius
+    reading: Reading = struct.field(pytree_node=False, default=Reading())
+    losses: Any = None  # the mean of each epoch
+    cmd: Index | None = None  # the CMD baseline's references, unless they are too large
+    skew: np.ndarray | None = None  # [antennas], as `alignment.skew` finds it in the survey
+    projection: np.ndarray | None = None  # from several stations' embeddings to one for `embed`
+    pseudo_labelled: PseudoLabelled | None = None
+    chart: ChartQuality | None = None  # if its coordinates are a chart's, not metres
+    held_out: HeldOut | None = None
+
+    def for_devices(self) -> "Model":
+        """Only what `locate` reads, so that models of one shape share a program."""
+        names = "method weights readout index radius detector profiles correction amplitudes_only"
+        return Model(**{name: getattr(self, name) for name in names.split()})
+
+    @property
+    def surveyed(self) -> np.ndarray:
+        """The positions that were measured, without pseudo-labels."""
+        first = self.pseudo_labelled.points if self.pseudo_labelled else 0
+        return self.origin + self.index.positions[first:]
+
+    @property
+    def identity(self) -> str:
+        """A hash that tells this model from another."""
+        index, (source, *rest) = self.index, self.correction or [np.zeros(0)]
+        parts = (index.embeddings, index.positions, *rest, source[source != np.arange(len(source))])
+        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+
+    def references(self) -> Index | None:
+        """Surveyed points with their covariance factors, to align a changed receiver with."""
+        return self.index
+
+    def possible(self, survey: Survey) -> Survey:
+        """The survey without labels that are impossible at this model's site. It warns of them."""
+        from csi_jax.auditing import impossible  # which locating does not need
+
+        return impossible.without_impossible(survey, self.truth(survey), self.surveyed)
+
+    def truth(self, survey: Survey) -> np.ndarray:
+        """A survey's positions in this model's coordinates."""
+        if self.chart is not None and survey.position is not None:
+            raise InputError(
+                "this model is in chart coordinates, which positions do not compare with: train on"
+                " the walks and three or more known positions for a model in metres"
+            )
+        position = positions_of(survey, len(self.origin))
+        if survey.crs in (self.crs, None):
+            return position
+        if self.crs is None:
+            raise InputError("these positions are in degrees, but the model's are in metres")
+        assert survey.crs is not None
+        return geo.convert(position, survey.crs, self.crs)
 
 
 class Faults(NamedTuple):

@@ -18,9 +18,8 @@ from csi_jax.methods.layout import Layout, MaskThresholds
 from csi_jax.methods.readout import Readout, RssToaWeights
 from csi_jax.model.chart_quality import ChartQuality
 from csi_jax.model.conformal import ConformalRadius
-from csi_jax.model.fitted import Fitted, HeldOut, PseudoLabelled
 from csi_jax.model.index import Index
-from csi_jax.model.model import Correction, Model, locate
+from csi_jax.model.model import Correction, HeldOut, Model, PseudoLabelled, locate
 from csi_jax.model.ood import OodDetector, ProfileGaussian
 from csi_jax.runtime.batching import in_32_bits
 from csi_jax.runtime.compiler import jit
@@ -56,9 +55,9 @@ def describe(recipe: recipes.Recipe) -> dict[str, Any]:
     return {"name": recipe.name, **settings}
 
 
-def settings_of(fitted: Fitted) -> dict[str, Any]:
+def settings_of(model: Model) -> dict[str, Any]:
     """The content of `model.json`."""
-    model, method = fitted.model, fitted.model.method
+    method = model.method
     layout = dataclasses.asdict(method.layout) | {"unit": method.unit, "fits_batch": True}
     layout["views"] = [_STORED_AS.get(view, view) for view in method.layout.views]
     layout["limits"] = method.thresholds and method.thresholds._asdict()
@@ -72,41 +71,40 @@ def settings_of(fitted: Fitted) -> dict[str, Any]:
         "trained_in_format_1": method.FORMAT == 1,
         "layout": _renamed(layout, _STORED_AS),
         "readout": _renamed(readout, _STORED_AS),
-        "origin": fitted.origin,
-        "crs": fitted.crs,
-        "split": fitted.split,
-        "reading": dataclasses.asdict(fitted.reading),
-        "guessed": fitted.pseudo_labelled and fitted.pseudo_labelled._asdict(),
-        "chart": fitted.chart and fitted.chart._asdict(),
+        "origin": model.origin,
+        "crs": model.crs,
+        "split": model.split,
+        "reading": dataclasses.asdict(model.reading),
+        "guessed": model.pseudo_labelled and model.pseudo_labelled._asdict(),
+        "chart": model.chart and model.chart._asdict(),
     }
     text = json.dumps(settings, default=lambda x: x.__name__ if callable(x) else x.tolist())
     return json.loads(text)
 
 
-def arrays_of(fitted: Fitted) -> dict[str, Any]:
+def arrays_of(model: Model) -> dict[str, Any]:
     """The content of `arrays.npz`."""
-    model = fitted.model
     tree = {
         "weights": model.weights,
         "index": vars(model.index) | {"shards": None},
-        "losses": fitted.losses,
-        "cmd": fitted.cmd and vars(fitted.cmd) | {"shards": None},
+        "losses": model.losses,
+        "cmd": model.cmd and vars(model.cmd) | {"shards": None},
         "correction": model.correction and model.correction._asdict(),
         "profiles": model.profiles and model.profiles._asdict(),
-        "held_out": fitted.held_out and fitted.held_out._asdict(),
-        "skew": fitted.skew,
-        "projection": fitted.projection,
+        "held_out": model.held_out and model.held_out._asdict(),
+        "skew": model.skew,
+        "projection": model.projection,
     }
     flat = traverse_util.flatten_dict(_renamed(tree, _STORED_AS), sep="/")
     return {name: array for name, array in flat.items() if array is not None}
 
 
-def fitted_from(
+def model_from(
     settings: dict[str, Any],
     arrays: dict[str, np.ndarray],
     given: Code,
     methods: Mapping[str, type[Method]] = METHODS,
-) -> Fitted:
+) -> Model:
     """The reverse of `settings_of` and `arrays_of`, with any code from the recipe that is given."""
     for name, array in arrays.items():
         is_count = name.startswith("weights/own.") and array.dtype.kind in "biu"
@@ -126,20 +124,18 @@ def fitted_from(
     if readout["form"] in ("mean", "median"):
         readout |= {"form": "kernel", "median": readout["form"] == "median"}
     reading = Reading(**_with_tuples(settings["reading"]))
-    model = Model(
+    index = Index(**tree["index"])
+    return Model(
         method=method,
         weights=tree["weights"],
         readout=Readout(**readout),
-        index=Index(**tree["index"]),
+        index=index,
         radius=_record(ConformalRadius, radius),
         detector=_record(OodDetector, detector),
         profiles=ProfileGaussian(**tree["profiles"]) if "profiles" in tree else None,
         correction=Correction(**tree["correction"]) if "correction" in tree else None,
         amplitudes_only=reading.kind == "amplitude",
-    )
-    return Fitted(
-        model=model,
-        origin=np.array(settings["origin"], np.float64).reshape(model.index.positions.shape[1]),
+        origin=np.array(settings["origin"], np.float64).reshape(index.positions.shape[1]),
         crs=settings["crs"],
         split=settings["split"],
         losses=tree["losses"],
@@ -154,27 +150,27 @@ def fitted_from(
 
 
 @in_32_bits()
-def checked(fitted: Fitted) -> Fitted:
+def checked(model: Model) -> Model:
     """The model, if its arrays fit its settings and each other."""
-    model, layout = fitted.model, fitted.model.method.layout
+    layout = model.method.layout
     shapes = nnx.to_pure_dict(nnx.state(model.method.abstract_encoder()))
     if jax.tree.map(np.shape, shapes) != jax.tree.map(np.shape, model.weights):
         raise ValueError("the weights do not fit the recipe")
-    for points in (model.index, fitted.cmd):
+    for points in (model.index, model.cmd):
         if len(set(map(len, jax.tree.leaves(points)))) > 1:
             raise ValueError("embeddings and positions differ in number")
-    for part in (*(model.correction or ()), fitted.skew):
+    for part in (*(model.correction or ()), model.skew):
         if part is not None and part.shape != (layout.antennas,):
             raise ValueError("the correction does not fit the antennas")
     if model.correction and set(model.correction.source) != set(range(layout.antennas)):
         raise ValueError("the correction's order is no permutation")
-    if fitted.projection is not None and len(fitted.projection) != model.readout.size:
+    if model.projection is not None and len(model.projection) != model.readout.size:
         raise ValueError("the projection does not fit the embeddings")
-    if len(fitted.surveyed) == 0:
+    if len(model.surveyed) == 0:
         raise ValueError("there are no surveyed points")
     csi = jax.ShapeDtypeStruct((1, layout.antennas, layout.subcarriers), np.complex64)
-    jit(locate).eval_shape(jax.tree.map(np.asarray, model), csi)
-    return fitted
+    jit(locate).eval_shape(jax.tree.map(np.asarray, model.for_devices()), csi)
+    return model
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,25 +7,25 @@ import numpy as np
 
 from csi_jax.errors import FileError, InputError
 from csi_jax.model import schema
-from csi_jax.model.fitted import Fitted
+from csi_jax.model.model import Model
 from csi_jax.runtime import files, outputs
 from csi_jax.survey import limits
 
 _FILES = ("model.json", "arrays.npz")
 
 
-def save(fitted: Fitted, folder: Path, overwrite: bool, made_from: str | None = None) -> None:
+def save(model: Model, folder: Path, overwrite: bool, made_from: str | None = None) -> None:
     """Write a model whole, unless it is there already. The arguments are as in `require`."""
-    if not overwrite and is_in(folder) and _same(fitted, folder):
+    if not overwrite and is_in(folder) and _same(model, folder):
         return
-    settings = schema.settings_of(fitted) | {"versions": files.versions()}
+    settings = schema.settings_of(model) | {"versions": files.versions()}
     settings |= {"made_from": made_from} if made_from else {}
     text = json.dumps(settings, indent=2, allow_nan=False) + "\n"
     with outputs.claimed(folder.resolve()):
         require(folder, overwrite, made_from)
         with outputs.filling(folder.resolve()) as draft:
             (draft / "model.json").write_text(text)
-            np.savez(draft / "arrays.npz", **schema.arrays_of(fitted))
+            np.savez(draft / "arrays.npz", **schema.arrays_of(model))
 
 
 def require(folder: Path, overwrite: bool, made_from: str | None = None) -> None:
@@ -60,7 +60,7 @@ def files_of(folder: Path) -> list[Path]:
     return [_found(folder) / name for name in _FILES]
 
 
-def load(folder: Path, recipe: schema.Code = None, to_locate: bool = False) -> Fitted:
+def load(folder: Path, recipe: schema.Code = None, to_locate: bool = False) -> Model:
     """Read a model folder, or the one inside a work directory. A user's code is given again.
 
     A model that is only `to_locate` comes without CMD's covariances, if it has others.
@@ -86,8 +86,8 @@ def load(folder: Path, recipe: schema.Code = None, to_locate: bool = False) -> F
         if is_earlier or not has_factors or settings["trained_in_format_1"]:
             from csi_jax.legacy import models
 
-            return models.fitted_from(settings, arrays, recipe)
-        return schema.checked(schema.fitted_from(settings, arrays, recipe))
+            return models.model_from(settings, arrays, recipe)
+        return schema.checked(schema.model_from(settings, arrays, recipe))
     except InputError as error:
         raise FileError(f"{folder}: {error}") from error
     except (*files.READ_ERRORS, AssertionError, AttributeError, ArithmeticError) as error:
@@ -108,12 +108,12 @@ def _made_from(folder: Path) -> str | None:
         return None
 
 
-def _same(fitted: Fitted, folder: Path) -> bool:
+def _same(model: Model, folder: Path) -> bool:
     try:
-        stored = load(folder, fitted.model.method.recipe)
+        stored = load(folder, model.method.recipe)
     except FileError:  # of another recipe, or damaged
         return False
-    ours, theirs = schema.arrays_of(fitted), schema.arrays_of(stored)
-    if schema.settings_of(fitted) != schema.settings_of(stored) or ours.keys() != theirs.keys():
+    ours, theirs = schema.arrays_of(model), schema.arrays_of(stored)
+    if schema.settings_of(model) != schema.settings_of(stored) or ours.keys() != theirs.keys():
         return False
     return all(np.array_equal(ours[name], theirs[name]) for name in ours)

@@ -10,7 +10,7 @@ from csi_jax.charting import chart as charts
 from csi_jax.charting import distilling
 from csi_jax.errors import InputError
 from csi_jax.methods.fast.method import FastMethod
-from csi_jax.model.fitted import Fitted
+from csi_jax.model.model import Model
 from csi_jax.positioner.fit import begin, finished_model
 from csi_jax.positioner.positioner import Positioner
 from csi_jax.recipes import FAST, Fast
@@ -61,15 +61,15 @@ def walked(survey: Survey) -> Survey:
 
 @in_32_bits()
 @capacity.explaining()
-def chart_in(saving: Saving, survey: Survey, recipe: Fast, seed: int) -> Fitted:
+def chart_in(saving: Saving, survey: Survey, recipe: Fast, seed: int) -> Model:
     """`chart`, in a work directory that the caller keeps open if there is one."""
     if not isinstance(recipe, Fast) or recipe.dimensions == 3:
         raise InputError("a chart needs the recipe `fast`, in two dimensions")
     survey, workdir = walked(survey), saving.workdir
     recipe = dataclasses.replace(recipe, dimensions=2)
     run, method = begin(saving, survey, recipe, seed)
-    fitted = finished_model(workdir, survey, recipe) if workdir else None
-    if fitted is None:
+    model = finished_model(workdir, survey, recipe) if workdir else None
+    if model is None:
         assert isinstance(method, FastMethod)
         capacity.require(method, len(survey), len(survey))
         extracted = extract(method, survey)
@@ -81,12 +81,12 @@ def chart_in(saving: Saving, survey: Survey, recipe: Fast, seed: int) -> Fitted:
         data = TrainingSet.of(extracted, usable[rows], found.position[rows], seed)
         result = distilling.distilled(method, data, found.step[rows], saving)
         result = result._replace(errors=result.errors * np.nan)  # which are not in metres
-        fitted = assemble(result, data, run.edition)
-        fitted = dataclasses.replace(fitted, chart=found.quality, cmd=None)
+        model = assemble(result, data, run.edition)
+        model = model.replace(chart=found.quality, cmd=None)
         if workdir:
-            hosts.on_first(functools.partial(write_model, fitted, workdir.path))
-    assert fitted.chart is not None
-    _log.info("%s", fitted.chart)
-    for warning in fitted.chart.warnings():
+            hosts.on_first(functools.partial(write_model, model, workdir.path))
+    assert model.chart is not None
+    _log.info("%s", model.chart)
+    for warning in model.chart.warnings():
         _log.warning("%s", warning)
-    return fitted
+    return model

@@ -9,7 +9,7 @@ import numpy as np
 from csi_jax.errors import InputError
 from csi_jax.methods.base import Method
 from csi_jax.model import schema, storage
-from csi_jax.model.fitted import Fitted
+from csi_jax.model.model import Model
 from csi_jax.positioner.positioner import Positioner
 from csi_jax.recipes import FAST, Fast, Recipe, dimensions_of
 from csi_jax.runtime import compiler, files, hosts
@@ -62,7 +62,7 @@ def fit(
 
 @in_32_bits()
 @capacity.explaining()
-def fit_in(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Fitted:
+def fit_in(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Model:
     """`fit` after its audit, in a work directory that the caller keeps open if there is one."""
     workdir, position = saving.workdir, positions_of(survey, dimensions_of(recipe))
     run, method = begin(saving, survey, recipe, seed)
@@ -104,11 +104,11 @@ def fit_in(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Fitted:
         if takes:
             result = self_training.improve(result, method, data, holdout, unlabelled, chart, saving)
 
-    fitted = assemble(result, data, run.edition)
+    model = assemble(result, data, run.edition)
     if workdir:
-        stored = fitted if saving.keep_cmd else fitted.without_cmd()
+        stored = model if saving.keep_cmd else model.replace(cmd=None)
         hosts.on_first(functools.partial(write_model, stored, workdir.path))
-    return fitted
+    return model
 
 
 def begin(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> tuple[RunFormat, Method]:
@@ -133,7 +133,7 @@ def begin(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> tuple[Ru
     return run, method
 
 
-def finished_model(workdir: Workdir, survey: Survey, recipe: Recipe) -> Fitted | None:
+def finished_model(workdir: Workdir, survey: Survey, recipe: Recipe) -> Model | None:
     """The folder's model, if its run has finished and was on this survey."""
     if not hosts.number_from_first(functools.partial(storage.is_in, workdir.path / "model")):
         return None

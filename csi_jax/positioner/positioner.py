@@ -12,9 +12,8 @@ from csi_jax.errors import InputError
 from csi_jax.methods.base import Weights
 from csi_jax.model import exporting, extending, iree_export, storage
 from csi_jax.model.estimate import Estimate
-from csi_jax.model.fitted import Fitted
 from csi_jax.model.locator import Locator
-from csi_jax.model.model import embed
+from csi_jax.model.model import Model, embed
 from csi_jax.recipes import Recipe
 from csi_jax.runtime import compiler, files, outputs
 from csi_jax.runtime.batching import in_32_bits
@@ -27,26 +26,26 @@ _EXPORT = "an exported model"
 class Positioner:
     """An encoder and the surveyed points that it compares with. Get one from `fit` or `load`."""
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted = fitted
-        self._locator = Locator(fitted)
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._locator = Locator(model)
 
-    def __reduce__(self) -> tuple[type, tuple[Fitted]]:
+    def __reduce__(self) -> tuple[type, tuple[Model]]:
         """A pickle holds nothing of what is on the devices."""
-        return type(self), (self._fitted,)
+        return type(self), (self._model,)
 
     def __repr__(self) -> str:
-        points = f"{len(self._fitted.surveyed)} surveyed points"
-        if self._fitted.pseudo_labelled:
-            points += f" and {self._fitted.pseudo_labelled.points} pseudo-labelled"
-        if self._fitted.chart:
-            points = f"{len(self._fitted.surveyed)} points in chart coordinates"
+        points = f"{len(self._model.surveyed)} surveyed points"
+        if self._model.pseudo_labelled:
+            points += f" and {self._model.pseudo_labelled.points} pseudo-labelled"
+        if self._model.chart:
+            points = f"{len(self._model.surveyed)} points in chart coordinates"
         return f"Positioner({self.recipe.name}, CSI {self.input_shape}, {points})"
 
     @property
     def recipe(self) -> Recipe:
         """The recipe that trained it."""
-        return self._fitted.model.method.recipe
+        return self._model.method.recipe
 
     @property
     def input_shape(self) -> tuple[int, int]:
@@ -56,8 +55,7 @@ class Positioner:
     @property
     def params(self) -> Weights:
         """A copy of the encoder's trained values, as nested dictionaries of arrays."""
-        model = self._fitted.model
-        trained = nnx.state(model.method.restore(model.weights), nnx.Param)
+        trained = nnx.state(self._model.method.restore(self._model.weights), nnx.Param)
         return jax.tree.map(np.array, nnx.to_pure_dict(trained))
 
     @in_32_bits()
@@ -68,10 +66,10 @@ class Positioner:
         """
         if np.shape(csi)[1:] != (shape := self.input_shape):
             raise InputError(f"the CSI must be [n, {shape[0]}, {shape[1]}], not {np.shape(csi)}")
-        model, csi = self._fitted.model, jnp.asarray(csi, jnp.complex64)
+        model, csi = self._model.for_devices(), jnp.asarray(csi, jnp.complex64)
         weights = nnx.to_pure_dict(nnx.state(model.method.restore(model.weights, params)))
         model = model.replace(weights=weights, index=None)
-        return compiler.call(embed, model, self._fitted.projection, csi)
+        return compiler.call(embed, model, self._model.projection, csi)
 
     def locate(self, csi: Survey | ArrayLike) -> Estimate:
         """Estimate positions for a survey, or for CSI [samples, antennas, subcarriers].
@@ -133,8 +131,8 @@ class Positioner:
         Most of a model can be the covariances with which `evaluate` and `stress` show CMD beside
         it. Without `keep_cmd` they are left out.
         """
-        fitted = self._fitted if keep_cmd else self._fitted.without_cmd()
-        storage.save(fitted, files.local_path(folder), overwrite)
+        model = self._model if keep_cmd else self._model.replace(cmd=None)
+        storage.save(model, files.local_path(folder), overwrite)
 
     @classmethod
     def load(cls, folder: files.PathLike, *, recipe: Recipe | None = None) -> "Positioner":
@@ -174,9 +172,9 @@ class Positioner:
             outputs.require(path, _EXPORT, overwrite)
             with outputs.replacing(path, _EXPORT, overwrite) as draft:
                 if format == "jax":
-                    draft.write_bytes(exporting.export(self._fitted).serialize())
+                    draft.write_bytes(exporting.export(self._model).serialize())
                 else:
-                    draft.write_bytes(iree_export.export(self._fitted, target or "host"))
+                    draft.write_bytes(iree_export.export(self._model, target or "host"))
 
 
 def locator_of(model: Positioner) -> Locator:

@@ -11,7 +11,7 @@ from csi_jax.errors import InputError
 from csi_jax.methods.base import Method
 from csi_jax.methods.fast.method import FastMethod
 from csi_jax.model import conformal
-from csi_jax.model.fitted import PseudoLabelled
+from csi_jax.model.model import PseudoLabelled
 from csi_jax.survey import splits
 from csi_jax.survey.survey import order_of
 from csi_jax.training.calibration import Calibrated

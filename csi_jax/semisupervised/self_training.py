@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from csi_jax.charting.chart import Chart
 from csi_jax.methods.base import Encoder, Method
 from csi_jax.model.diagnosis import is_clearly_unfamiliar
-from csi_jax.model.fitted import PseudoLabelled
+from csi_jax.model.model import PseudoLabelled
 from csi_jax.recipes import Fast
 from csi_jax.semisupervised import folds, representations
 from csi_jax.semisupervised.pseudo_labels import is_clearly_less, pseudo_labels

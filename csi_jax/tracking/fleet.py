@@ -32,7 +32,7 @@ class Fleet:
         """Unless it `is_batched`, it takes one sample at a time, and is ready sooner."""
         self._locator = locator
         self.batch_size = lazy.chunk_size(locator.input_shape) if is_batched else 1
-        self._site, self._speeds = tracker.scales(locator.fitted, speed)
+        self._site, self._speeds = tracker.scales(locator.model, speed)
         # For each device, the longest idle first: its row of the states, and its last sample's
         # time by its own clock and by ours.
         self._devices: OrderedDict[str, tuple[int, float, float]] = OrderedDict()

@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 
 from csi_jax.errors import InputError
 from csi_jax.model.estimate import Estimate
-from csi_jax.model.fitted import Fitted
 from csi_jax.model.locator import Locator
-from csi_jax.model.model import Located
+from csi_jax.model.model import Located, Model
 from csi_jax.runtime.batching import concatenate, in_32_bits, in_batches, take
 from csi_jax.runtime.compiler import jit
 from csi_jax.survey import splits
@@ -44,7 +43,7 @@ class Tracked(NamedTuple):
 @in_32_bits()
 def track(locator: Locator, survey: Survey, smooth: bool, speed: float | None) -> Tracked:
     """Follow each device. A sample without a time is located alone."""
-    (site, speeds), order = scales(locator.fitted, speed), order_of(survey)
+    (site, speeds), order = scales(locator.model, speed), order_of(survey)
     if len(survey) and len(order.rows) == 0:
         raise InputError("tracking needs each sample's time: add an array or column `time`")
     if survey.time is not None:
@@ -69,7 +68,7 @@ class Tracker:
 
     def __init__(self, locator: Locator, speed: float | None) -> None:
         self._locator = locator
-        self._site, self._speeds = scales(locator.fitted, speed)
+        self._site, self._speeds = scales(locator.model, speed)
         self._state: FilterState | None = None
         self._time = -math.inf
 
@@ -110,18 +109,18 @@ def filter_steps(
     return lax.scan(lambda now, given: filtering.step(speeds, now, *given), state, steps)
 
 
-def scales(fitted: Fitted, speed: float | None) -> tuple[SiteScales, np.ndarray]:
+def scales(model: Model, speed: float | None) -> tuple[SiteScales, np.ndarray]:
     """The site's lengths, and the speeds in units of its radius."""
     if speed is not None and not (isinstance(speed, numbers.Real) and 0 < speed < math.inf):
         raise InputError(f"the speed must be above 0, in the positions' unit a second, not {speed}")
-    points = np.unique(fitted.model.index.positions, axis=0).astype(np.float64)
+    points = np.unique(model.index.positions, axis=0).astype(np.float64)
     radius = np.float32(np.sqrt(points.var(axis=0).sum()) or 1)
     some = points[splits.thinned(np.arange(len(points)), _SPACING_POINTS)]
     spacing = np.median(scipy.spatial.KDTree(points).query(some, k=[min(3, len(points))])[0])
-    error = np.float32(fitted.pseudo_labelled.error if fitted.pseudo_labelled else 0)
+    error = np.float32(model.pseudo_labelled.error if model.pseudo_labelled else 0)
     spacing = np.float32(max(spacing, _LEAST_SPACING * error))
     site = SiteScales(
-        radius, spacing, error, has_neighbours=np.bool_(fitted.model.readout.form != "direct")
+        radius, spacing, error, has_neighbours=np.bool_(model.readout.form != "direct")
     )
     return site, SPEEDS if speed is None else np.float32([speed / radius])
 
@@ -130,7 +129,7 @@ def as_estimate(
     locator: Locator, position: np.ndarray, radius: np.ndarray, familiar: np.ndarray
 ) -> Estimate:
     """An error that nearby samples share does not average out."""
-    own = locator.fitted.model.radius
+    own = locator.model.radius
     radius = np.maximum(radius, np.nan if own is None else own.common)
     return locator.as_estimate(position, np.where(np.isfinite(radius), radius, np.nan), familiar)
 

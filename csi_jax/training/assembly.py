@@ -8,9 +8,8 @@ import numpy as np
 
 from csi_jax import metrics
 from csi_jax.model import alignment, storage
-from csi_jax.model.fitted import Fitted, HeldOut
 from csi_jax.model.index import Index
-from csi_jax.model.model import Model
+from csi_jax.model.model import HeldOut, Model
 from csi_jax.recipes import Fast
 from csi_jax.survey import stream
 from csi_jax.survey.provenance import Edition
@@ -23,7 +22,7 @@ _log = logging.getLogger(__name__)
 _PROBE_SAMPLES = 128
 
 
-def assemble(result: Calibrated, data: TrainingSet, edition: Edition) -> Fitted:
+def assemble(result: Calibrated, data: TrainingSet, edition: Edition) -> Model:
     """With the survey's coordinates, how its files were read, and CMD's references."""
     survey, covariances = data.extracted.survey, data.extracted.covariances
     some = stream.probe(survey[data.rows], _PROBE_SAMPLES)
@@ -35,8 +34,8 @@ def assemble(result: Calibrated, data: TrainingSet, edition: Edition) -> Fitted:
         )
     _log_error(result.errors, data.offsets)
     held = np.array([data.rows, result.errors, result.radii], "f4")[:, np.isfinite(result.errors)]
-    return Fitted(
-        model=result.model.replace(amplitudes_only=kind == "amplitude"),
+    return result.model.replace(
+        amplitudes_only=kind == "amplitude",
         origin=data.origin,
         crs=survey.crs,
         split=survey.provenance.split,
@@ -50,10 +49,10 @@ def assemble(result: Calibrated, data: TrainingSet, edition: Edition) -> Fitted:
     )
 
 
-def write_model(fitted: Fitted, folder: Path) -> None:
+def write_model(model: Model, folder: Path) -> None:
     """What a finished run leaves: `history.csv` and `model/`."""
-    history.write_losses(folder / "history.csv", fitted.losses)
-    storage.save(fitted, folder / "model", overwrite=False)
+    history.write_losses(folder / "history.csv", model.losses)
+    storage.save(model, folder / "model", overwrite=False)
 
 
 def _log_error(errors: np.ndarray, offsets: np.ndarray) -> None:

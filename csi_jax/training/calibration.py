@@ -9,9 +9,8 @@ from csi_jax.methods.base import Encoder
 from csi_jax.metrics import errors
 from csi_jax.model import conformal, ood
 from csi_jax.model.conformal import ConformalRadius
-from csi_jax.model.fitted import PseudoLabelled
 from csi_jax.model.index import build_index
-from csi_jax.model.model import Model
+from csi_jax.model.model import Model, PseudoLabelled
 from csi_jax.model.search import DROPPED, IMPAIRMENTS
 from csi_jax.model.statistics import ChannelStatistics
 from csi_jax.runtime.batching import concatenate, in_batches, take
