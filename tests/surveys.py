@@ -95,7 +95,7 @@ def weights(workdir):
 
 def fitted(model):
     """The values behind a `Positioner`."""
-    return locator_of(model).fitted
+    return locator_of(model).model
 
 
 def path(count=1000):

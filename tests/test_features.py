@@ -34,7 +34,7 @@ def test_products_ask_for_the_highest_precision(trained):
         lambda: jax.grad(supcon_loss)(z, rows[:, 0], rows, rows),
         lambda: soft_supcon_loss(z, z, 1.0),
         lambda: similarity("cmd", CSI, CSI) + similarity("svd", CSI, CSI),
-        lambda: locate(jax.tree.map(jax.numpy.asarray, fitted.model), CSI),
+        lambda: locate(jax.tree.map(jax.numpy.asarray, fitted), CSI),
     ):
         text = str(jax.make_jaxpr(function)())
         highest = text.count("precision=(Precision.HIGHEST, Precision.HIGHEST)")

@@ -76,7 +76,7 @@ def test_the_papers_loop_reaches_the_weights_and_the_error_of_fit(data, tmp_path
     with ocp.CheckpointManager(tmp_path / "run") as checkpoints:
         like = functional.init(recipe, functional.prepare(recipe, train), jax.random.key(0))
         state = checkpoints.restore(2, args=ocp.args.StandardRestore(like))
-    weights = surveys.fitted(model).model.weights
+    weights = surveys.fitted(model).weights
     for layer, values in state.params.items():
         assert_close(values, {name: weights[layer][name] for name in values}, atol=1e-6)
     error = float(re.search(r"Mean error: (\S+) m", printed)[1])

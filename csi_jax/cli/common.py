@@ -99,12 +99,12 @@ def write_new_model(values: Flags, make: Callable[["Positioner", "Survey"], "Pos
         model = open_model(values)
         survey = load(values, model).survey
         with sparing(values, survey), naming(survey.provenance.name):
-            sources = locator_of(model).fitted.identity, fingerprint.of(survey).value
+            sources = locator_of(model).model.identity, fingerprint.of(survey).value
             made_from = " ".join([make.__name__, *sources])
             storage.require(out, values.overwrite, made_from)
             made = make(model, survey)
-            fitted = locator_of(made).fitted
-            fitted = fitted if values.keep_cmd else fitted.without_cmd()
+            fitted = locator_of(made).model
+            fitted = fitted if values.keep_cmd else fitted.replace(cmd=None)
             storage.save(fitted, out, values.overwrite, made_from)
     print(f"Wrote {made} to {values.out}.")
 
@@ -120,7 +120,7 @@ def load(values: Flags, model: "Positioner | None" = None) -> "Loaded":
     if model is not None:
         from csi_jax.positioner.positioner import locator_of
 
-        usual, shape = locator_of(model).fitted.reading, model.input_shape
+        usual, shape = locator_of(model).model.reading, model.input_shape
     elif "workdir" in values:
         from csi_jax.training.workdir import run_format_of
 

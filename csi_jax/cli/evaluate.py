@@ -23,7 +23,7 @@ def run(values: options.Flags, command: str) -> None:
     model = common.open_model(values)
     survey = common.load(values, model).survey
     tracking = {"tracking": values.tracking, "speed": values.speed}
-    config = {"command": "evaluate", "model": locator_of(model).fitted.identity, **tracking}
+    config = {"command": "evaluate", "model": locator_of(model).model.identity, **tracking}
     stored = files.local_path(values.workdir) / "config.json"
     if hosts.number_from_first(stored.exists):  # only then is it worth a pass over the survey
         with naming(survey.provenance.name):

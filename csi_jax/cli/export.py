@@ -27,7 +27,7 @@ def run(values: options.Flags, command: str) -> None:
             raise FileError(f"{out} exists: choose another --out, or give --overwrite")
         model = common.open_model(values)
         model.export(out, format=values.format, target=values.target, overwrite=values.overwrite)
-    crs, (antennas, subcarriers) = locator_of(model).fitted.crs, model.input_shape
+    crs, (antennas, subcarriers) = locator_of(model).model.crs, model.input_shape
     if values.format == "jax":
         print(f"Wrote {out}. Run it on complex64 CSI [batch, {antennas}, {subcarriers}] with")
         print("  jax.export.deserialize(bytearray(open(FILE, 'rb').read())).call(csi)")

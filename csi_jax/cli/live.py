@@ -92,7 +92,7 @@ def showing(
     """Serve the map, if the flags ask for it. Gives what shows a batch on it."""
     from csi_jax.positioner.positioner import locator_of
 
-    fitted = locator_of(model).fitted
+    fitted = locator_of(model).model
     plan = (
         common.floor_plan(values, fitted.surveyed, fitted.crs) if "floor_plan" in values else None
     )

@@ -13,8 +13,8 @@ from csi_jax.errors import InputError, naming
 from csi_jax.evaluation.findings import label_notes
 from csi_jax.evaluation.text import aligned, metres
 from csi_jax.evaluation.train_test import UNNAMED
-from csi_jax.model.fitted import Fitted
 from csi_jax.model.locator import Locator
+from csi_jax.model.model import Model
 from csi_jax.positioner import charts
 from csi_jax.recipes import Fast
 from csi_jax.runtime import files, hosts
@@ -32,7 +32,7 @@ _MEASURES = ("trustworthiness", "continuity", "kruskal_stress")
 class ChartFindings:
     """A chart's model, and what its report shows."""
 
-    fitted: Fitted
+    fitted: Model
     data: str
     credit: str
     command: str

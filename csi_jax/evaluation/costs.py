@@ -13,7 +13,7 @@ import numpy as np
 
 from csi_jax.errors import FileError
 from csi_jax.model import storage
-from csi_jax.model.fitted import Fitted
+from csi_jax.model.model import Model
 from csi_jax.runtime import hosts, outputs
 from csi_jax.training.contents import SECONDS
 
@@ -28,9 +28,8 @@ class Cost(NamedTuple):
     size: float = math.nan  # bytes
 
 
-def size_of(fitted: Fitted) -> int:
+def size_of(model: Model) -> int:
     """The bytes of the weights, and of the surveyed points unless the model regresses."""
-    model = fitted.model
     used = model.weights, None if model.readout.form == "direct" else model.index
     return sum(np.asarray(array).nbytes for array in jax.tree.leaves(used))
 

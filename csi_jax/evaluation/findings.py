@@ -16,7 +16,7 @@ from csi_jax.evaluation.site import Periods, Scored
 from csi_jax.evaluation.text import label, metres
 from csi_jax.model.diagnosis import is_clearly_unfamiliar
 from csi_jax.model.estimate import Estimate
-from csi_jax.model.fitted import Fitted
+from csi_jax.model.model import Model
 from csi_jax.survey.tracks import Order
 
 _SAME_PLACE = 1e-5  # of the survey's size: more than float32 loses
@@ -52,7 +52,7 @@ class Findings:
     rows: np.ndarray  # the test samples' numbers in the data
     crs: str | None
     estimates: dict[str, Estimate]
-    models: dict[str, Fitted]
+    models: dict[str, Model]
     command: str  # how to get them again
     order: Order  # of the test samples in time
     tracking: str = "off"  # of the main method

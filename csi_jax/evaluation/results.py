@@ -15,7 +15,7 @@ from csi_jax.evaluation.report import floor_plan as plans
 from csi_jax.evaluation.report import writing
 from csi_jax.evaluation.text import aligned
 from csi_jax.model.estimate import Estimate
-from csi_jax.model.fitted import Fitted
+from csi_jax.model.model import Model
 from csi_jax.model.schema import describe
 from csi_jax.positioner import Positioner
 from csi_jax.runtime import files, hosts, outputs
@@ -161,9 +161,9 @@ def _save_methods(findings: Findings, config: dict[str, Any], folder: Path) -> N
         writing.write_numbers(findings, name, folder / name)
 
 
-def _config_of(fitted: Fitted, comparison: dict[str, Any]) -> dict[str, Any]:
+def _config_of(fitted: Model, comparison: dict[str, Any]) -> dict[str, Any]:
     """That of a method's folder."""
-    method, shared = fitted.model.method, {key: comparison[key] for key in _OF_EACH_METHOD}
+    method, shared = fitted.method, {key: comparison[key] for key in _OF_EACH_METHOD}
     return shared | {"recipe": describe(method.recipe), "code": method.code_fingerprint}
 
 

@@ -57,7 +57,7 @@ def evaluate(
     if tracking == "off" and speed is not None:
         raise InputError("a speed is only of use with tracking: choose filter or smooth")
     locator = locator_of(model)
-    fitted, name = locator.fitted, model.recipe.name
+    fitted, name = locator.model, model.recipe.name
     with naming(survey.provenance.name):
         truth = fitted.truth(fitted.possible(survey))
         places = spots.without_jitter(truth, survey.csi)

@@ -136,12 +136,12 @@ def config_of(model: Positioner, survey: Survey, seed: int) -> dict[str, Any]:
     """What tells one stress test from another in a work directory."""
     locator = locator_of(model)
     data = fingerprint.of(survey[_tested(locator, survey)[0]])
-    return {"command": "stress", "model": locator.fitted.identity, "data": data, "seed": int(seed)}
+    return {"command": "stress", "model": locator.model.identity, "data": data, "seed": int(seed)}
 
 
 def _tested(locator: Locator, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
     """Their rows, and their positions from the model's origin."""
-    fitted = locator.fitted
+    fitted = locator.model
     truth = fitted.truth(fitted.possible(survey)) - fitted.origin
     most = min(_MOST_SAMPLES, lazy.samples_in(_MOST_BYTES, survey.csi.shape))
     rows = splits.thinned(np.flatnonzero(np.isfinite(truth).all(axis=1)), most)
@@ -150,8 +150,8 @@ def _tested(locator: Locator, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
 
 def _outcomes(locator: Locator, csi: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
     """What each score is the mean of; NaN for a sample that the change leaves nothing of."""
-    fitted = locator.fitted
-    csi = without_phase(csi) if fitted.model.amplitudes_only else csi
+    fitted = locator.model
+    csi = without_phase(csi) if fitted.amplitudes_only else csi
     found = locator.run(csi)
     error = metrics.errors(found.position, truth)
     baseline = cmd.locate(fitted, Survey(csi))

@@ -19,8 +19,8 @@ from csi_jax.evaluation.site import Periods, Scored
 from csi_jax.methods import baselines
 from csi_jax.model import cmd
 from csi_jax.model.estimate import Estimate, join
-from csi_jax.model.fitted import Fitted
 from csi_jax.model.locator import Locator
+from csi_jax.model.model import Model
 from csi_jax.runtime import files
 from csi_jax.runtime.batching import concatenate
 from csi_jax.runtime.text import listed
@@ -93,19 +93,19 @@ class TrainTestSplit:
     def test_all(
         self,
         methods: dict[str, Choice],
-        trained: dict[str, tuple[Fitted | FittedEstimator, float]],
+        trained: dict[str, tuple[Model | FittedEstimator, float]],
         command: str,
     ) -> Findings:
         """Every method's estimates. All but the baselines were `trained`, in so many seconds."""
-        models = {name: own for name, (own, _) in trained.items() if isinstance(own, Fitted)}
+        models = {name: own for name, (own, _) in trained.items() if isinstance(own, Model)}
         dimensions, provenance = self._data.dimensions, self.test.provenance
         survey, first = self._data.survey, next(iter(models.values()), None)
         places = spots.without_jitter(positions_of(survey, dimensions), survey.csi)
         found, spent, embedded, periods = {}, {}, [], site.periods_of(survey)
 
-        def test(method: Fitted | FittedEstimator | Untrained) -> tuple[Estimate, float]:
+        def test(method: Model | FittedEstimator | Untrained) -> tuple[Estimate, float]:
             """With the method's size."""
-            if isinstance(method, Fitted):
+            if isinstance(method, Model):
                 estimate, own = locate_and_embed(Locator(method), self.test, places[self._is_test])
                 embedded.append(own)
                 return estimate, costs.size_of(method)
@@ -149,7 +149,7 @@ class TrainTestSplit:
         return leak_warning(*(with_positions(side, self._floor[own]) for side, own in sides))
 
     def _validated(
-        self, model: Fitted | None, places: np.ndarray, periods: Periods | None
+        self, model: Model | None, places: np.ndarray, periods: Periods | None
     ) -> Scored | None:
         if model is None or (held := model.held_out) is None:
             return None
@@ -186,7 +186,7 @@ class TrainTestSplit:
         names += ["cir"] if antennas > 1 and subcarriers >= _FEWEST_DELAYS else []
         return {name: cmd._replace(name=name) for name in names if name not in methods}
 
-    def _baseline(self, method: Untrained, model: Fitted | None) -> Estimate:
+    def _baseline(self, method: Untrained, model: Model | None) -> Estimate:
         """A model of the same training samples can spare CMD a pass over them."""
         is_usual_cmd = method.name == "cmd" and method.neighbours == recipes.PAPER.neighbours
         if model is not None and is_usual_cmd:

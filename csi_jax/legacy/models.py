@@ -10,8 +10,8 @@ import scipy
 from csi_jax.legacy.fast_format1 import Format1Method, sketch
 from csi_jax.methods import METHODS
 from csi_jax.model import conformal, ood, schema, statistics
-from csi_jax.model.fitted import Fitted
 from csi_jax.model.index import Index
+from csi_jax.model.model import Model
 from csi_jax.model.search import IMPAIRMENTS
 from csi_jax.survey import splits
 from csi_jax.survey.provenance import Edition
@@ -21,13 +21,13 @@ _UNSEEN = 1.5  # about how much farther from the survey an unseen sample lies th
 _WIDER = 1.2  # on the threshold, since it is not set on unseen samples
 
 
-class Format1Fitted(Fitted):
+class Format1Model(Model):
     """Its only covariances may be CMD's."""
 
     def references(self) -> Index | None:
-        if self.model.index.factors is not None or self.cmd is None:
-            return self.model.index if self.model.index.factors is not None else None
-        layout = self.model.method.layout
+        if self.index.factors is not None or self.cmd is None:
+            return self.index if self.index.factors is not None else None
+        layout = self.method.layout
         step = math.ceil(len(self.cmd.positions) * layout.antennas / 2**18)
         image = self.cmd.embeddings[::step].reshape(-1, layout.antennas, layout.antennas)
         image = image * np.where(np.eye(layout.antennas, dtype=bool), 1, 0.5**0.5).astype("f4")
@@ -41,23 +41,23 @@ class Format1Fitted(Fitted):
         return Index(None, self.cmd.positions[::step], np.c_[factors.real, factors.imag][:, None])
 
 
-def fitted_from(settings: dict[str, Any], arrays: dict[str, Any], given: schema.Code) -> Fitted:
-    """As `schema.fitted_from`, and checked."""
+def model_from(settings: dict[str, Any], arrays: dict[str, Any], given: schema.Code) -> Model:
+    """As `schema.model_from`, and checked."""
     settings = settings | {
         "reading": _with_edition(settings.get("reading", {}), settings["format"])
     }
     if settings["format"] < 4:
         settings, arrays = _in_format_4(settings, arrays)
     if "index/channels" in arrays and not settings["trained_in_format_1"]:
-        return schema.checked(schema.fitted_from(settings, arrays, given))
+        return schema.checked(schema.model_from(settings, arrays, given))
     readout, is_first = settings["readout"], settings["format"] == 1
     detail = sketch if readout["detail"] in (True, "sketch") else "embedding"
     settings = settings | {"readout": readout | {"detail": detail}}
     if is_first:
         kind = _kind(arrays.get("cmd/embeddings"), settings["layout"]["antennas"])
         settings["reading"] = {"kind": kind, "edition": Edition.VERBATIM}
-    found = schema.fitted_from(settings, arrays, given, METHODS | {"fast": Format1Method})
-    fitted = schema.checked(Format1Fitted(**vars(found)))
+    found = schema.model_from(settings, arrays, given, METHODS | {"fast": Format1Method})
+    fitted = schema.checked(Format1Model(**vars(found)))
     return _with_detector(fitted) if is_first else fitted
 
 
@@ -102,14 +102,14 @@ def _kind(covariances: np.ndarray | None, antennas: int) -> str | None:
     return "complex" if some is not None and np.tril(some, -1).any() else None
 
 
-def _with_detector(fitted: Fitted) -> Fitted:
+def _with_detector(fitted: Model) -> Model:
     """With a threshold on the distance to the nearest embedding, the one feature that it has.
 
     The spread comes from the surveyed points among themselves. Their distances are too small, so
     the median comes from the held-out samples, which the radius has kept.
     """
-    index, radius = fitted.model.index, fitted.model.radius
-    z, spot = index.embeddings[:, : fitted.model.readout.size], splits.number(index.positions)
+    index, radius = fitted.index, fitted.radius
+    z, spot = index.embeddings[:, : fitted.readout.size], splits.number(index.positions)
     if spot.max() == 0:
         return fitted
     rows = splits.thinned(np.arange(len(z)), _QUERIES)
@@ -126,6 +126,4 @@ def _with_detector(fitted: Fitted) -> Fitted:
     features[:, 0] = np.log(distance * unseen / usual + 1e-6)
     found = ood.fit_detector(features, counted=("embedding",))
     # Without an onset, its radii stay as they were.
-    return fitted.with_model(
-        detector=found._replace(threshold=_WIDER * found.threshold, onset=None)
-    )
+    return fitted.replace(detector=found._replace(threshold=_WIDER * found.threshold, onset=None))

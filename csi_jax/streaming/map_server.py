@@ -20,7 +20,7 @@ from aiohttp import web
 from PIL import Image
 
 from csi_jax.errors import InputError
-from csi_jax.model.fitted import Fitted
+from csi_jax.model.model import Model
 from csi_jax.streaming.session import LiveBatch
 from csi_jax.survey import splits
 from csi_jax.tracking.fleet import IDLE_SECONDS, MOST_DEVICES
@@ -43,9 +43,9 @@ _Plan = tuple[np.ndarray, np.ndarray]  # pixels, and three corners, as `FloorPla
 class LiveMap:
     """Positions are sent from the model's origin, in metres."""
 
-    def __init__(self, fitted: Fitted, plan: _Plan | None, credit: str = "") -> None:
+    def __init__(self, fitted: Model, plan: _Plan | None, credit: str = "") -> None:
         self._origin = fitted.origin[:2]
-        points = np.unique(fitted.model.index.positions[:, :2], axis=0)
+        points = np.unique(fitted.index.positions[:, :2], axis=0)
         self._site = {
             "points": points[splits.thinned(np.arange(len(points)), _MOST_POINTS)].tolist(),
             "origin": self._origin.tolist(),

@@ -68,7 +68,7 @@ class Session:
                     stations.shift(locator, "ascending"),
                 )
                 wanted = decoding.expected(
-                    locator.fitted.reading, station.name, shape, shift, sender, channels
+                    locator.model.reading, station.name, shape, shift, sender, channels
                 )
                 recorder = Recorder(record, station.name, self._notices) if record else None
                 self._sources.append(source)

@@ -30,7 +30,7 @@ class Station(NamedTuple):
 
 def assigned(locator: Locator, given: Sequence[Given]) -> list[Station]:
     """By NAME=SOURCE, or else in the model's order. One without a name gives whole samples."""
-    layout, receivers = locator.layout, locator.fitted.reading.receivers
+    layout, receivers = locator.layout, locator.model.reading.receivers
     names = [
         layout.station_names[at] if layout.station_names else str(at) for at in layout.stations
     ]
@@ -59,7 +59,7 @@ def opened(
 ) -> Source:
     """A stored survey is read as the model's own was."""
     given = os.fspath(station.given) if isinstance(station.given, os.PathLike) else station.given
-    shape, reading = (len(station.antennas), locator.input_shape[1]), locator.fitted.reading
+    shape, reading = (len(station.antennas), locator.input_shape[1]), locator.model.reading
     if isinstance(given, str) and not replay.is_stored(given):
         return sources.opened(given)
     if isinstance(given, str):

@@ -32,7 +32,7 @@ def made_up(fitted, size, corner, count):
     }
     index = Index((train - corner) @ rng.normal(size=(2, 32)), train - corner)
     changes = {"origin": np.array(corner), "projection": None}
-    models = {"fast": dataclasses.replace(fitted, **changes).with_model(index=index)}
+    models = {"fast": dataclasses.replace(fitted, **changes).replace(index=index)}
     rows, command = np.arange(len(truth)), f"csi-jax train --data='{NAME}' --workdir={'w' * 200}"
     return Findings(
         data=NAME,

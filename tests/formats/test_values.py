@@ -165,7 +165,7 @@ def test_a_model_of_signed_values_reads_its_files_verbatim(tmp_path):
     file = writers.npz(tmp_path / "a.npz", csi=np.log(abs(field.csi)), position=field.position)
     survey = load_survey(file, values="raw")
     model = csi_jax.fit(survey, surveys.FAST)
-    hints = Hints(shape=model.input_shape, usual=locator_of(model).fitted.reading)
+    hints = Hints(shape=model.input_shape, usual=locator_of(model).model.reading)
     again = load(file, hints).survey
     np.testing.assert_array_equal(model.locate(again).position, model.locate(survey).position)
 

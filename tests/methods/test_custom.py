@@ -78,7 +78,7 @@ def test_only_a_users_encoder_of_the_right_size_regresses(parts):
 
 @pytest.mark.slow
 def test_state_follows_training_and_rests_in_locating(model, parts):
-    weights = surveys.fitted(model).model.weights
+    weights = surveys.fitted(model).weights
     assert weights["own.calls"] == 40 * 3
     assert abs(weights["own.layers.layers.0.mean"]).max() > 0
     np.testing.assert_allclose(model.embed(parts[1][:1]), model.embed(parts[1])[:1], atol=1e-5)
@@ -128,9 +128,7 @@ def test_a_run_resumes_exactly_but_not_with_other_code(model, parts, tmp_path, m
         csi_jax.fit(parts[0], other, workdir=tmp_path)
     for _ in range(2):
         found = csi_jax.fit(parts[0], RECIPE, workdir=tmp_path)
-        np.testing.assert_equal(
-            surveys.fitted(found).model.weights, surveys.fitted(model).model.weights
-        )
+        np.testing.assert_equal(surveys.fitted(found).weights, surveys.fitted(model).weights)
 
 
 @pytest.mark.slow

@@ -47,5 +47,5 @@ def test_held_out_samples_choose_the_inputs_that_tell_the_place():
     survey = Survey(csi + 0.2 * surveys.noise_like(csi), np.c_[along, 0 * along])
     train, test = survey.split()
     model = csi_jax.fit(train, dataclasses.replace(recipes.PROBMAP, hidden_size=16, epochs=150))
-    assert surveys.fitted(model).model.weights["share"].tolist() == [0, 0, 1]
+    assert surveys.fitted(model).weights["share"].tolist() == [0, 0, 1]
     assert surveys.errors(model, test).mean() < 0.5

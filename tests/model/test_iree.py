@@ -27,7 +27,7 @@ def test_the_manuals_example_matches_locate_without_jax(
     fitted, csi = surveys.fitted(room_model if name == "stations" else trained(name)), parts[1].csi
     if name == "stations":
         turned = Correction.none(9)._replace(phase=np.linspace(0, 0.1, 9, dtype=np.float32))
-        fitted, csi = fitted.with_model(correction=turned), surveys.room(20, seed=1).csi
+        fitted, csi = fitted.replace(correction=turned), surveys.room(20, seed=1).csi
     model = Positioner(
         dataclasses.replace(fitted, origin=fitted.origin + np.array([691e3, 5335e3]))
     )

@@ -11,7 +11,7 @@ from tests import surveys
 
 @pytest.mark.slow
 def test_the_distance_is_that_of_the_manual(room_model):
-    model = jax.tree.map(np.asarray, surveys.fitted(room_model).model)
+    model = jax.tree.map(np.asarray, surveys.fitted(room_model))
     side = RssToaWeights(rss=0.7, toa=0.2, gate=np.inf, noise_rss=2.0)
     readout = model.readout.replace(rss_toa=side, regressors="embedding")
     csi = surveys.room(6, seed=1).csi

@@ -18,7 +18,7 @@ def relabelled(count, change):
 
 
 def without_radius(model):
-    return Positioner(surveys.fitted(model).with_model(radius=None))
+    return Positioner(surveys.fitted(model).replace(radius=None))
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,7 @@ def test_unusable_samples_are_counted_and_left_out(name, caplog):
     survey.csi[1], survey.csi[2, 0], survey.position[3] = 0, np.nan, np.nan
     model = csi_jax.fit(survey, TINY[name])
     assert "2 of 182 samples are left out of training: 1 with CSI" in caplog.text
-    assert len(surveys.fitted(model).model.index.positions) == 180
+    assert len(surveys.fitted(model).index.positions) == 180
     assert np.flatnonzero(np.isnan(model.locate(survey).position[:, 0])).tolist() == [1]
 
 
@@ -133,7 +133,7 @@ def test_fast_learns_from_one_antenna_one_tone_or_amplitudes(antennas, subcarrie
 def test_fft_order_is_noticed_and_changes_nothing(trained, parts):
     train, test = (Survey(np.fft.ifftshift(s.csi, axes=-1), s.position) for s in parts)
     model = csi_jax.fit(train, FAST)
-    assert surveys.fitted(model).model.method.layout.subcarrier_order == "fft"
+    assert surveys.fitted(model).method.layout.subcarrier_order == "fft"
     expected = surveys.errors(trained("fast"), parts[1])
     np.testing.assert_allclose(surveys.errors(model, test), expected, atol=0.02)
 

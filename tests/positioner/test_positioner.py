@@ -70,7 +70,7 @@ def test_csi_of_another_shape_is_refused(trained):
 def test_any_number_of_samples_takes_three_programs_and_gives_the_same_answers(trained):
     fitted, csi = surveys.fitted(trained("fast")), surveys.field(300, seed=1).csi
     # With an index of another length, nothing has been compiled for it yet.
-    model = Positioner(fitted.with_model(index=take(fitted.model.index, slice(173))))
+    model = Positioner(fitted.replace(index=take(fitted.index, slice(173))))
     before = jit(locate)._cache_size()  # noqa: SLF001
     everything = model.locate(csi).position
     for count in (0, 1, 2, 3, 15, 17, 99, 257):
@@ -90,7 +90,7 @@ def test_a_model_is_a_pytree_whose_fitted_numbers_share_one_trace(trained, parts
         traces.append(model)
         return locate(model, csi).radius
 
-    model, csi = jax.tree.map(np.asarray, fitted.model), parts[1].csi[:1]
+    model, csi = jax.tree.map(np.asarray, fitted), parts[1].csi[:1]
     wider = model.replace(radius=model.radius._replace(offset=np.asarray(model.radius.offset + 1)))
     np.testing.assert_allclose(radius(model, csi), trained("fast").locate(csi).radius90, rtol=1e-4)
     np.testing.assert_allclose(radius(wider, csi), np.e * radius(model, csi), rtol=1e-4)
@@ -99,8 +99,8 @@ def test_a_model_is_a_pytree_whose_fitted_numbers_share_one_trace(trained, parts
 
 def test_the_papers_model_locates_by_the_public_knn(trained, parts):
     model, fitted = trained("paper"), surveys.fitted(trained("paper"))
-    index = fitted.model.index
-    found = fitted.model.method.knn(model.embed(parts[1]), index.embeddings, index.positions)
+    index = fitted.index
+    found = fitted.method.knn(model.embed(parts[1]), index.embeddings, index.positions)
     np.testing.assert_allclose(fitted.origin + found, model.locate(parts[1]).position, atol=1e-3)
 
 

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from csi_jax.charting import scaling
 from csi_jax.evaluation.findings import HeldOutEmbeddings
 from csi_jax.metrics import continuity, trustworthiness
-from csi_jax.model.fitted import Fitted
+from csi_jax.model.model import Model
 from csi_jax.survey import splits
 
 _MOST_POINTS = 4000
@@ -43,12 +43,12 @@ class EmbeddingMap(NamedTuple):
     quality: Quality | None  # of those, if there are enough
 
 
-def of(fitted: Fitted, test: HeldOutEmbeddings | None) -> EmbeddingMap:
+def of(fitted: Model, test: HeldOutEmbeddings | None) -> EmbeddingMap:
     """The chart of a model's points, or of a few thousand of them.
 
     A test sample goes to the median of the points of its three nearest embeddings.
     """
-    index, size = fitted.model.index, fitted.model.readout.size
+    index, size = fitted.index, fitted.readout.size
     rows = np.arange(len(index.positions))
     first = len(rows) - len(fitted.surveyed)  # pseudo-labelled points come before it
     measured = splits.thinned(rows[first:], _MOST_POINTS)
