@@ -19,7 +19,7 @@ from csi_jax.runtime.batching import in_32_bits, take
 from csi_jax.runtime.text import counted
 from csi_jax.survey import lazy, splits, spots, stream
 from csi_jax.survey.survey import Survey
-from csi_jax.training.validation import Validation, equally_long
+from csi_jax.training.validation import outcome_of
 
 _log = logging.getLogger(__name__)
 _FEWEST_POSITIONS, _FEWEST_UNLABELLED = 3, 50
@@ -189,11 +189,7 @@ def _tuned(model: Model, samples: _NewSamples) -> Model:
 
 def _on(model: Model, samples: _NewSamples) -> Candidate:
     """What a model makes of samples that it has not seen."""
-    queries, _ = Locator(model).encode(samples.csi)
-    index = equally_long([model.index], model.readout.neighbours)
-    outcome = Validation(index, [queries], samples.offsets).evaluate(
-        model.readout, [model.profiles]
-    )
+    outcome = outcome_of(model, Locator(model).encode(samples.csi)[0], samples.offsets)
     return candidates.judged(model, outcome, corrects=True, adds=True)
 
 

@@ -9,6 +9,7 @@ from csi_jax.model.index import Samples, build_index
 from csi_jax.model.model import Model, judge
 from csi_jax.model.search import DROPPED, RELATIVE
 from csi_jax.runtime.batching import take
+from csi_jax.survey import splits
 from csi_jax.training.validation import Outcome, Validation, equally_long
 
 _FOLDS = 4
@@ -69,23 +70,21 @@ def validated(
     `points` are all the new samples, at `offsets`, and `queries` their `rows` that are validated.
     Each is given twice: as the model reads them now, and corrected.
     """
-    own = fold[rows]
-    numbers = np.unique(own) if model.readout.form != "direct" else own[:0]
+    splitting = splits.folds(fold, 0 if model.readout.form == "direct" else _FOLDS)
+    own = [(train, test[rows]) for train, test in splitting if test[rows].any()]
     wider = [
-        model.index.join(
-            build_index(model.readout, take(samples, fold != k), offsets[fold != k], model.index)
-        )
-        for samples in points
-        for k in numbers
+        model.index.join(build_index(model.readout, take(new, train), offsets[train], model.index))
+        for new in points
+        for train, _ in own
     ]
     plain, *wider = equally_long([model.index, *wider], model.readout.neighbours)
-    order, found = np.argsort(own, kind="stable"), []
+    order, found = np.argsort(fold[rows], kind="stable"), []
     for adds in (False, True) if wider else (False,):
         for corrects, samples in enumerate(queries):
             validation = Validation([plain], [samples], offsets[rows])
             if adds:
-                indexes = wider[corrects * len(numbers) :][: len(numbers)]
-                parts = [take(samples, own == k) for k in numbers]
+                indexes = wider[corrects * len(own) :][: len(own)]
+                parts = [take(samples, test) for _, test in own]
                 validation = Validation(indexes, parts, offsets[rows[order]])
             outcome = validation.evaluate(model.readout, [model.profiles] * len(validation.indexes))
             outcome = take(outcome, np.argsort(order)) if adds else outcome

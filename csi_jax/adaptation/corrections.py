@@ -16,6 +16,7 @@ from csi_jax.model.statistics import ChannelStatistics, as_complex
 from csi_jax.neighbours import nearest
 from csi_jax.runtime.batching import take
 from csi_jax.runtime.compiler import jit
+from csi_jax.survey import splits
 
 _NEAR = 8  # surveyed points round a labelled sample, of which one should be like it
 _LEAST_SKEW = 0.15  # taps
@@ -66,10 +67,13 @@ def select(
     for base in _bases(locator, references, csi, position):
         statistics = _statistics(locator, references, csi, base)
         whole = alignment.solve(references, statistics, position)
-        others = {
-            k: alignment.solve(references, take(statistics, fold != k), position[fold != k])
-            for k in np.unique(fold[is_validated])
-        }
+        others = [
+            (
+                test[is_validated],
+                alignment.solve(references, take(statistics, train), position[train]),
+            )
+            for train, test in splits.folds(fold, fold.max() + 1)
+        ]
         for gains, phases in itertools.product((False, True), repeat=2):
             changes = Changes(
                 reordered=bool((np.diff(base.source) != 1).any()),
@@ -79,11 +83,8 @@ def select(
                 phases=phases,
             )
             validated = csi[is_validated].copy()
-            for k, solution in others.items():
-                own, correction = (
-                    fold[is_validated] == k,
-                    _correction(locator, base, solution, changes),
-                )
+            for own, solution in others:
+                correction = _correction(locator, base, solution, changes)
                 validated[own] = correction.apply(validated[own], layout)
             cost = _cost(locator, references, validated, position[is_validated])
             candidates.append(

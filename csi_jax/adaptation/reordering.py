@@ -51,10 +51,10 @@ def station_order(locator: Locator, csi: np.ndarray, position: np.ndarray) -> np
         samples, _ = locator.encode(csi, plain._replace(source=source(shifted)))
         costs[:, own, shifted] = _costs(locator.model, samples, position)
 
-    gains, is_odd = np.zeros(len(csi)), np.arange(len(csi)) % 2 == 1
-    for half in (is_odd, ~is_odd):
-        _, assigned = linear_sum_assignment(costs[~half].sum(axis=0))
-        gains[half] = (costs[:, own, own] - costs[:, own, assigned])[half].sum(axis=1)
+    gains = np.zeros(len(csi))
+    for train, test in splits.folds(np.arange(len(csi)), 2):
+        _, assigned = linear_sum_assignment(costs[train].sum(axis=0))
+        gains[test] = (costs[:, own, own] - costs[:, own, assigned])[test].sum(axis=1)
     if gains.mean() <= _STANDARD_ERRORS * gains.std(ddof=1) / len(gains) ** 0.5:
         return plain.source
     return source(linear_sum_assignment(costs.sum(axis=0))[1])

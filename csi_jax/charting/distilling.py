@@ -7,10 +7,11 @@ import numpy as np
 
 from csi_jax.charting.chart import Chart
 from csi_jax.methods.fast.method import FastMethod
+from csi_jax.model.model import Model
 from csi_jax.survey import splits
-from csi_jax.training.calibration import Calibrated, calibrate
+from csi_jax.training.calibration import calibrate
 from csi_jax.training.holdout import Fold, Holdout
-from csi_jax.training.selection import select_model
+from csi_jax.training.selection import weigh
 from csi_jax.training.trainer import train_encoders
 from csi_jax.training.training_set import TrainingSet
 from csi_jax.training.workdir import Saving
@@ -26,9 +27,7 @@ def rows_of(chart: Chart) -> np.ndarray:
     return np.union1d(first, splits.thinned(walked, max(_SAMPLES - len(first), 0)))
 
 
-def distilled(
-    method: FastMethod, data: TrainingSet, step: np.ndarray, saving: Saving
-) -> Calibrated:
+def distilled(method: FastMethod, data: TrainingSet, step: np.ndarray, saving: Saving) -> Model:
     """For samples with these numbers of steps [n]. Stretches of eight steps are held out.
 
     Its radius is round the position that the chart would have given, which may itself be off.
@@ -43,8 +42,6 @@ def distilled(
     holdout = Holdout(~is_held, [fold] if is_held.any() else [], split="time")
     epochs = recipe.epochs or math.ceil(_STEPS * recipe.batch_size / len(step))
     own = dataclasses.replace(recipe, epochs=epochs, positives=_POSITIVES * recipe.positives)
-    trained = train_encoders(method.replace(recipe=own), data, holdout, saving)
-    result = calibrate(select_model(trained, data), trained, data)
-    return result._replace(
-        model=result.model.replace(method=result.model.method.replace(recipe=recipe))
-    )
+    encoders, holdout, history = train_encoders(method.replace(recipe=own), data, holdout, saving)
+    model = history.finish(calibrate(*weigh(encoders, data, holdout), data, holdout))
+    return model.replace(method=model.method.replace(recipe=recipe))

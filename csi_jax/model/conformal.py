@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from csi_jax.neighbours import inverse_weights, weighted_mean
+from csi_jax.survey import splits
 
 COVERAGE = 0.9
 NEIGHBOURS = 16  # whose scatter is a feature
@@ -80,9 +81,8 @@ def fit_radius(uncertainty: np.ndarray, error: np.ndarray, cluster: np.ndarray) 
     floors = FLOOR * np.median(uncertainty, axis=0) + 1e-12
     x, y = np.log(uncertainty + floors), np.log(error + 1e-3 * error.mean() + 1e-30)
     count, middle, scores = cluster.max() + 1, x.mean(axis=0), y.copy()
-    for fold in range(min(_FOLDS, count) if count > 1 else 0):
-        out = cluster % _FOLDS == fold
-        scores[out] -= (x[out] - middle) @ _quantile_regression(x[~out], y[~out], count)
+    for train, test in splits.folds(cluster, _FOLDS if count > 1 else 0):
+        scores[test] -= (x[test] - middle) @ _quantile_regression(x[train], y[train], count)
     rank = (count + 1) * COVERAGE  # a cluster of several samples can be taken in part
     level = min(((math.ceil(rank) if count == len(cluster) else rank) - 0.5) / count, 1)
     slopes = _quantile_regression(x, y, count)

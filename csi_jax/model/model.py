@@ -58,7 +58,7 @@ class PseudoLabelled(NamedTuple):
 
 
 class HeldOut(NamedTuple):
-    """The training samples that were located without their own positions: float32 arrays [m]."""
+    """The training samples that were located without their own positions: arrays [m]."""
 
     rows: np.ndarray  # in the survey that was trained on
     error: np.ndarray
@@ -84,6 +84,7 @@ class Model(struct.PyTreeNode, kw_only=True):
     split: str = struct.field(pytree_node=False, default="random")  # which calibrated the radius
     reading: Reading = struct.field(pytree_node=False, default=Reading())
     losses: Any = None  # the mean of each epoch
+    validation_errors: Any = None  # [m, 2]: an epoch from 1, and the mean error after it
     cmd: Index | None = None  # the CMD baseline's references, unless they are too large
     skew: np.ndarray | None = None  # [antennas], as `alignment.skew` finds it in the survey
     projection: np.ndarray | None = None  # from several stations' embeddings to one for `embed`

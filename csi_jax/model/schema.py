@@ -88,6 +88,7 @@ def arrays_of(model: Model) -> dict[str, Any]:
         "weights": model.weights,
         "index": vars(model.index) | {"shards": None},
         "losses": model.losses,
+        "validation_errors": model.validation_errors,
         "cmd": model.cmd and vars(model.cmd) | {"shards": None},
         "correction": model.correction and model.correction._asdict(),
         "profiles": model.profiles and model.profiles._asdict(),
@@ -139,6 +140,7 @@ def model_from(
         crs=settings["crs"],
         split=settings["split"],
         losses=tree["losses"],
+        validation_errors=tree.get("validation_errors"),
         cmd=Index(**tree["cmd"]) if "cmd" in tree else None,
         skew=tree.get("skew"),
         projection=tree.get("projection"),
@@ -166,6 +168,8 @@ def checked(model: Model) -> Model:
         raise ValueError("the correction's order is no permutation")
     if model.projection is not None and len(model.projection) != model.readout.size:
         raise ValueError("the projection does not fit the embeddings")
+    if model.validation_errors is not None and model.validation_errors.shape[1:] != (2,):
+        raise ValueError("the validation errors are no pairs")
     if len(model.surveyed) == 0:
         raise ValueError("there are no surveyed points")
     csi = jax.ShapeDtypeStruct((1, layout.antennas, layout.subcarriers), np.complex64)

@@ -79,9 +79,9 @@ def chart_in(saving: Saving, survey: Survey, recipe: Fast, seed: int) -> Model:
         found = charts.build(method, extracted, usable, seed, saving)
         rows = distilling.rows_of(found)
         data = TrainingSet.of(extracted, usable[rows], found.position[rows], seed)
-        result = distilling.distilled(method, data, found.step[rows], saving)
-        result = result._replace(errors=result.errors * np.nan)  # which are not in metres
-        model = assemble(result, data, run.edition)
+        model = distilling.distilled(method, data, found.step[rows], saving)
+        model = model.replace(held_out=None)  # whose errors are not in metres
+        model = assemble(model, data, run.edition)
         model = model.replace(chart=found.quality, cmd=None)
         if workdir:
             hosts.on_first(functools.partial(write_model, model, workdir.path))

@@ -1,4 +1,4 @@
-"""From a survey to a `Positioner`: features, training, selection and calibration."""
+"""From a survey to a `Positioner`: hold out, train, weigh and calibrate."""
 
 import dataclasses
 import functools
@@ -23,7 +23,7 @@ from csi_jax.training.calibration import calibrate
 from csi_jax.training.checking import checked
 from csi_jax.training.extraction import extract
 from csi_jax.training.run_format import RunFormat
-from csi_jax.training.selection import select_model
+from csi_jax.training.selection import weigh
 from csi_jax.training.trainer import train_encoders
 from csi_jax.training.training_set import TrainingSet
 from csi_jax.training.workdir import Saving, Workdir, open_if_given
@@ -88,23 +88,25 @@ def fit_in(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Model:
 
     # A chart of any walks. With too few labels to validate on, it gives the model.
     chart = charted.chart_of(method, data, unlabelled, saving) if takes and run.charts else None
-    result = charted.model_of(chart, method, data, unlabelled, saving) if chart else None
+    model = charted.model_of(chart, method, data, unlabelled, saving) if chart else None
 
-    # Training, selection and calibration; then all three again, with pseudo-labels
-    if result is None:
+    # Hold out, train, weigh and calibrate; then the same again, with pseudo-labels
+    if model is None:
         if len(rows) < fewest:
             raise InputError(
                 "the unlabelled samples give no usable chart, and without one training needs at"
                 f" least {fewest} labelled samples, not {len(rows)}"
             )
         holdout = run.holdout(survey[rows], run.upright(data.labels.position), method, seed)
-        trained = train_encoders(method, data, holdout, saving)
-        selected = select_model(trained, data)
-        result = calibrate(selected, trained, data)
+        encoders, holdout, curves = train_encoders(method, data, holdout, saving)
+        model, validation = weigh(encoders, data, holdout)
+        model = curves.finish(calibrate(model, validation, data, holdout))
         if takes:
-            result = self_training.improve(result, method, data, holdout, unlabelled, chart, saving)
+            model = self_training.improve(
+                model, validation, method, data, holdout, unlabelled, chart, saving
+            )
 
-    model = assemble(result, data, run.edition)
+    model = assemble(model, data, run.edition)
     if workdir:
         stored = model if saving.keep_cmd else model.replace(cmd=None)
         hosts.on_first(functools.partial(write_model, stored, workdir.path))

@@ -1,6 +1,6 @@
 """The fitted model as an object: locate, track, embed, extend, adapt, save, load and export."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,13 @@ from csi_jax.model.estimate import Estimate
 from csi_jax.model.locator import Locator
 from csi_jax.model.model import Model, embed
 from csi_jax.recipes import Recipe
-from csi_jax.runtime import compiler, files, outputs
+from csi_jax.runtime import compiler, files, outputs, tables
 from csi_jax.runtime.batching import in_32_bits
 from csi_jax.survey.survey import Survey
 from csi_jax.tracking.tracker import Tracker, track
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _EXPORT = "an exported model"
 
@@ -57,6 +60,18 @@ class Positioner:
         """A copy of the encoder's trained values, as nested dictionaries of arrays."""
         trained = nnx.state(self._model.method.restore(self._model.weights), nnx.Param)
         return jax.tree.map(np.array, nnx.to_pure_dict(trained))
+
+    @property
+    def history(self) -> "pd.DataFrame":
+        """A row for each `epoch`, with its mean `loss` and the `validation_error` after it.
+
+        That is the mean error of held-out samples by their nearest neighbours, after up to twenty
+        epochs that are evenly spread. It is NaN after the others, and if no sample was held out.
+        """
+        losses, measured = self._model.losses, self._model.validation_errors
+        table = tables.frame({"epoch": np.arange(len(losses)) + 1, "loss": losses})
+        errors = {} if measured is None else dict(measured.tolist())
+        return table.assign(validation_error=[errors.get(at, np.nan) for at in table["epoch"]])
 
     @in_32_bits()
     def apply(self, params: Weights, csi: Any) -> jax.Array:

@@ -11,10 +11,10 @@ from csi_jax.errors import InputError
 from csi_jax.methods.base import Method
 from csi_jax.methods.fast.method import FastMethod
 from csi_jax.model import conformal
-from csi_jax.model.model import PseudoLabelled
+from csi_jax.model.model import HeldOut, Model, PseudoLabelled
+from csi_jax.runtime.batching import take
 from csi_jax.survey import splits
 from csi_jax.survey.survey import order_of
-from csi_jax.training.calibration import Calibrated
 from csi_jax.training.holdout import FEWEST_TO_HOLD_OUT
 from csi_jax.training.training_set import TrainingSet
 from csi_jax.training.workdir import Saving
@@ -47,7 +47,7 @@ def chart_of(
 
 def model_of(
     chart: Chart, method: Method, data: TrainingSet, unlabelled: np.ndarray, saving: Saving
-) -> Calibrated | None:
+) -> Model | None:
     """The chart in metres, for 3 to 17 positions. None for more, or if it does not fit them.
 
     The radius adds that of the chart's own error: 1.75 times `Anchored.spread`.
@@ -83,21 +83,18 @@ def model_of(
     both = data.with_rows(np.r_[unlabelled[rows], data.rows], position)
     both.offsets[len(rows) :] = data.offsets
     step = np.r_[chart.step[rows], np.full(len(data.rows), -1)]
-    result = distilling.distilled(method, both, step, saving._replace(stage="-charted"))
+    model = distilling.distilled(method, both, step, saving._replace(stage="-charted"))
 
-    common, radius = (
-        float(np.hypot(_NINTH_DECILE * found.spread, found.mirror)),
-        result.model.radius,
-    )
+    common = float(np.hypot(_NINTH_DECILE * found.spread, found.mirror))
     largest = conformal.diagonal(both.offsets)
-    model = result.model.replace(radius=radius and radius._replace(common=common, largest=largest))
     points = (
         len(rows) if model.readout.keeps_repeats else splits.number(position[: len(rows)]).max() + 1
     )
     _log.info("%d known positions put the chart of %d samples in metres.", len(first), len(rows))
-    return result._replace(
-        model=model,
-        errors=errors,
-        radii=np.full(len(errors), common),
+    return model.replace(
+        radius=model.radius and model.radius._replace(common=common, largest=largest),
+        held_out=take(
+            HeldOut(data.rows, errors, np.full(len(errors), common)), np.isfinite(errors)
+        ),
         pseudo_labelled=PseudoLabelled(int(points), float(np.median(errors[first]))),
     )

@@ -17,7 +17,8 @@ def extended(labelled: Holdout, survey: Survey, count: int) -> Holdout:
     encoder sees none of their samples, and then every one serves to calibrate.
     """
     are_few = len(survey) - count <= _FEW * len(survey)
-    own = labelled.folds
+    own = [Fold(labelled.train, labelled.folds[0].cluster)]
+    own = own if labelled.has_one_encoder else labelled.folds
     if are_few and len(own) == 1 and labelled.split == "random":
         spot, is_left = own[0].cluster, own[0].train
         left = np.random.default_rng(0).permutation(np.unique(spot[is_left]))

@@ -2,18 +2,18 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from csi_jax.charting.features import of_all_stations, principal_axes
 from csi_jax.methods.base import Encoder, Method, Weights
+from csi_jax.model.model import Model
 from csi_jax.recipes import Fast
 from csi_jax.runtime.batching import ShardedMap
 from csi_jax.semisupervised.pseudo_labels import Representation
 from csi_jax.survey import splits
 from csi_jax.survey.tracks import Order
-from csi_jax.training.calibration import Calibrated
 from csi_jax.training.holdout import Holdout
 from csi_jax.training.trainer import train_encoders
 from csi_jax.training.training_set import TrainingSet
@@ -29,22 +29,26 @@ _LONGEST_STEP = 50  # usual ones; beyond it, two samples are unrelated
 
 
 def candidates(
-    data: TrainingSet, alone: Calibrated, method: Method, of_time: np.ndarray | None, folds: int
+    data: TrainingSet,
+    alone: Model,
+    encoders: Sequence[Encoder],
+    of_time: np.ndarray | None,
+    folds: int,
 ) -> Iterator[Representation]:
     """By an encoder of time, by all views, by each view, and by the labels' own encoder.
 
-    Which is best depends on the survey.
+    Which is best depends on the survey. The `encoders` validated the model of the labels `alone`.
     """
-    assert isinstance(method.recipe, Fast)
+    assert isinstance(alone.method.recipe, Fast)
     if of_time is not None:
         yield of_time, [of_time] * folds
-    weights, names = alone.model.weights, method.recipe.views.split(",")
+    weights, names = alone.weights, alone.method.recipe.views.split(",")
     views = [_by_view(data, name, weights) for name in _VIEWS if name in names]
     views = [x / spread for x in views if (spread := x.var(axis=0).sum() ** 0.5) > _CONSTANT]
     for vectors in [np.concatenate(views, axis=1), *views] if len(views) > 1 else views:
         yield vectors, [vectors] * folds
-    z = data.encode(Encoder(alone.model.method, weights)).embeddings
-    yield z, [z if e.weights is weights else data.encode(e).embeddings for e in alone.fold_encoders]
+    z = data.encode(Encoder(alone.method, weights)).embeddings
+    yield z, [z if e.weights is weights else data.encode(e).embeddings for e in encoders]
 
 
 def _by_view(data: TrainingSet, name: str, weights: Weights) -> np.ndarray:
@@ -71,5 +75,5 @@ def by_time(data: TrainingSet, order: Order, method: Method, saving: Saving) -> 
     epochs = recipe.epochs or math.ceil(_TIME_STEPS / math.ceil(len(steps) / recipe.batch_size))
     recipe = dataclasses.replace(recipe, positives=_TIME_POSITIVES, epochs=epochs)
     nothing, saving = Holdout(np.ones(len(steps), bool), []), saving._replace(stage="-time")
-    encoder = train_encoders(method.replace(recipe=recipe), timed, nothing, saving).encoder
+    (encoder,), _, _ = train_encoders(method.replace(recipe=recipe), timed, nothing, saving)
     return data.encode(timed.variants(encoder, nothing.train)[-1]).embeddings

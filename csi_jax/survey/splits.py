@@ -1,5 +1,7 @@
 """Which samples are held out. No position is ever on both sides of a random or block split."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from csi_jax.errors import InputError
@@ -54,6 +56,16 @@ def held_out(
         raise InputError(f"a {split} split has {len(sizes)} {what}, too few for {fold[1]} folds")
     mask[known] = np.isin(unit, taken)
     return mask
+
+
+def folds(units: np.ndarray, k: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Masks [n] to train on and to test on. Fold i tests the units i, i + k, and so on.
+
+    A sample of unit -1 is always trained on. A fold that would test nothing is left out.
+    """
+    for at in range(k):
+        if (test := (units >= 0) & (units % k == at)).any():
+            yield ~test, test
 
 
 def _dealt(largest_first: np.ndarray, fold: int, count: int) -> np.ndarray:

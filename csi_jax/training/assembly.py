@@ -15,14 +15,13 @@ from csi_jax.survey import stream
 from csi_jax.survey.provenance import Edition
 from csi_jax.survey.survey import value_kind
 from csi_jax.training import history
-from csi_jax.training.calibration import Calibrated
 from csi_jax.training.training_set import TrainingSet
 
 _log = logging.getLogger(__name__)
 _PROBE_SAMPLES = 128
 
 
-def assemble(result: Calibrated, data: TrainingSet, edition: Edition) -> Model:
+def assemble(model: Model, data: TrainingSet, edition: Edition) -> Model:
     """With the survey's coordinates, how its files were read, and CMD's references."""
     survey, covariances = data.extracted.survey, data.extracted.covariances
     some = stream.probe(survey[data.rows], _PROBE_SAMPLES)
@@ -32,20 +31,17 @@ def assemble(result: Calibrated, data: TrainingSet, edition: Edition) -> Model:
             "The CSI is real with negative numbers, which amplitudes never are: if they are"
             " decibels or interleaved parts, give --values, or values=… to `load_survey`."
         )
-    _log_error(result.errors, data.offsets)
-    held = np.array([data.rows, result.errors, result.radii], "f4")[:, np.isfinite(result.errors)]
-    return result.model.replace(
+    if held := model.held_out:
+        _log_error(held.error, data.offsets, data.offsets[np.searchsorted(data.rows, held.rows)])
+    return model.replace(
         amplitudes_only=kind == "amplitude",
-        origin=data.origin,
         crs=survey.crs,
         split=survey.provenance.split,
-        losses=result.losses,
         cmd=None if covariances is None else Index(covariances[data.rows], data.offsets),
-        skew=alignment.skew(some, result.model.method.layout),
+        skew=alignment.skew(some, model.method.layout),
         reading=dataclasses.replace(reading, kind=kind, edition=min(edition, reading.edition)),
-        projection=_projection(result.model),
-        pseudo_labelled=result.pseudo_labelled,
-        held_out=HeldOut(*held) if held.size else None,
+        projection=_projection(model),
+        held_out=held and HeldOut(*np.array(held, np.float32)),
     )
 
 
@@ -55,13 +51,9 @@ def write_model(model: Model, folder: Path) -> None:
     storage.save(model, folder / "model", overwrite=False)
 
 
-def _log_error(errors: np.ndarray, offsets: np.ndarray) -> None:
-    is_held = np.isfinite(errors)
-    if not is_held.any():
-        return
-    error = errors[is_held].mean()
-    centre = metrics.difficulty(offsets, offsets[is_held])["centre_error"]
-    _log.info("Mean error on %d samples kept from the encoder: %.3g m.", is_held.sum(), error)
+def _log_error(errors: np.ndarray, offsets: np.ndarray, truth: np.ndarray) -> None:
+    error, centre = errors.mean(), metrics.difficulty(offsets, truth)["centre_error"]
+    _log.info("Mean error on %d samples kept from the encoder: %.3g m.", len(errors), error)
     if error >= centre:
         _log.warning(
             "On held-out training samples the model (%.3g m) does no better than guessing the"

@@ -1,29 +1,25 @@
 """Calibration on held-out samples: the out-of-distribution detector and the conformal radius."""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
-from csi_jax.methods.base import Encoder
 from csi_jax.metrics import errors
 from csi_jax.model import conformal, ood
 from csi_jax.model.conformal import ConformalRadius
-from csi_jax.model.index import build_index
-from csi_jax.model.model import Model, PseudoLabelled
+from csi_jax.model.model import HeldOut, Model
 from csi_jax.model.search import DROPPED, IMPAIRMENTS
 from csi_jax.model.statistics import ChannelStatistics
 from csi_jax.runtime.batching import concatenate, in_batches, take
 from csi_jax.runtime.compiler import jit
 from csi_jax.survey import splits
+from csi_jax.training.holdout import Holdout
 from csi_jax.training.impairments import impaired_copies, pure_noise
 from csi_jax.training.noise import for_noise
 from csi_jax.training.quantiles import quantile_slopes
 from csi_jax.training.rss_toa import with_other_gain_and_timing
-from csi_jax.training.selection import Selected
-from csi_jax.training.trainer import Trained
 from csi_jax.training.training_set import TrainingSet
-from csi_jax.training.validation import Outcome
+from csi_jax.training.validation import Outcome, Validation
 
 _IMPAIRED_FAMILIAR = 0.95  # of the impaired copies stay familiar
 _FAULT_FAMILIAR = 0.8  # and at least so many of those with each fault, which may not be observable
@@ -33,81 +29,57 @@ _RIDGE = 1e-4
 _PROFILED = 2048
 
 
-class Calibrated(NamedTuple):
-    """A finished model, and what its training and validation gave."""
-
-    model: Model
-    losses: np.ndarray
-    errors: np.ndarray  # out of fold, for each labelled sample; NaN where it was not held out
-    radii: np.ndarray  # of the same samples
-    fold_encoders: list[Encoder]  # which gave those errors
-    pseudo_labelled: PseudoLabelled | None = None
-
-
-def calibrate(selected: Selected, trained: Trained, data: TrainingSet) -> Calibrated:
-    """The model, whose index holds the held-out samples too.
+def calibrate(
+    model: Model, validation: Validation | None, data: TrainingSet, holdout: Holdout
+) -> Model:
+    """The model with its detector, its radius, and the errors of the held-out samples.
 
     If the encoder has seen those, there is no radius, and the detector ignores the embedding.
     """
-    (method, weights), readout, holdout = selected.encoder, selected.readout, trained.holdout
-    detector, radius, error = None, None, np.full(len(data.rows), np.nan)
-    statistics, radii = selected.samples.statistics, error.copy()
-    whole = ood.fit_profiles(statistics)
-    if (validation := selected.validation) is not None:
-        profiles = [ood.fit_profiles(take(statistics, fold.train)) for fold in holdout.folds]
-        impaired, faults = [], np.zeros(0, str)
-        if found := impaired_copies(validation, selected.fold_encoders, data, holdout):
-            copies, faults = found
-            readout = for_noise(readout, validation, copies, faults == "noise")
-            impaired.append(copies.evaluate(readout, profiles))
-        if readout.rss_toa is not None:
-            impaired.append(with_other_gain_and_timing(validation).evaluate(readout, profiles))
-            faults = np.r_[faults, ["gain"] * len(validation.truth)]
-        clean = validation.evaluate(readout, profiles)
-        clean = _with_whole_survey(clean, whole, statistics)
-        counted = method.search_space().ood_features
-        counted = tuple(name for name in counted if holdout.is_unseen or name != "embedding")
-        limit = ood.noise_limit(method.layout, clean.ood_features)
-        detector = _detector(clean, impaired, faults, counted)._replace(noise_limit=limit)
-        if (is_noisy := faults == "noise").any():
-            noise = pure_noise(validation, selected.fold_encoders, data, holdout)
-            if _passes(detector, noise.evaluate(readout, profiles)) > _NOISE_FAMILIAR:
-                # Weak channels cannot be told from none here, so both are unfamiliar.
-                others = [take(concatenate(impaired), ~is_noisy)] * (not is_noisy.all())
-                detector = _detector(clean, others, faults[~is_noisy], counted)
-                detector = detector._replace(noise_limit=limit)
+    readout, statistics = model.readout, data.statistics
+    model = model.replace(profiles=ood.fit_profiles(statistics))
+    if validation is None:
+        return model
 
-        if holdout.is_unseen:
-            if readout.rss_toa is not None:
-                closed = readout.replace(rss_toa=readout.rss_toa._replace(gate=-np.inf))
-                impaired.append(validation.evaluate(closed, profiles))
-            radius = _radius(
-                clean, impaired, holdout.clusters, holdout.folds[0].surveyed(data.offsets)
-            )
-            offset = radius.offset + float(np.log(selected.optimism))
-            radius = radius._replace(offset=offset, largest=conformal.diagonal(data.offsets))
-            rows = np.concatenate(holdout.queries)
-            error[rows] = clean.error * selected.optimism
-            radii[rows] = radius.radii(clean.uncertainty, clean.impairments)
-    if trained.history is not None:
-        trained.history.finish(error)
-    index = build_index(readout, selected.samples, data.offsets)
-    model = Model(
-        method=method,
-        weights=weights,
-        readout=readout,
-        index=index,
-        radius=radius,
-        detector=detector,
-        profiles=whole,
-    )
-    return Calibrated(
-        model,
-        trained.losses,
-        errors=error,
-        radii=radii,
-        fold_encoders=selected.fold_encoders[: None if holdout.part is None else 1],
-    )
+    # The held-out samples as they are, and with faults
+    profiles = [ood.fit_profiles(take(statistics, fold.train)) for fold in holdout.folds]
+    impaired, faults = [], np.zeros(0, str)
+    if found := impaired_copies(validation, data, holdout):
+        copies, faults = found
+        readout = for_noise(readout, validation, copies, faults == "noise")
+        impaired.append(copies.evaluate(readout, profiles))
+    if readout.rss_toa is not None:
+        impaired.append(with_other_gain_and_timing(validation).evaluate(readout, profiles))
+        faults = np.r_[faults, ["gain"] * len(validation.truth)]
+    clean = _with_whole_survey(validation.evaluate(readout, profiles), model.profiles, statistics)
+
+    # The detector
+    counted = model.method.search_space().ood_features
+    counted = tuple(name for name in counted if holdout.is_unseen or name != "embedding")
+    limit = ood.noise_limit(model.method.layout, clean.ood_features)
+    detector = _detector(clean, impaired, faults, counted)._replace(noise_limit=limit)
+    if (is_noisy := faults == "noise").any():
+        noise = pure_noise(validation, data, holdout).evaluate(readout, profiles)
+        if _passes(detector, noise) > _NOISE_FAMILIAR:
+            # Weak channels cannot be told from none here, so both are unfamiliar.
+            others = [take(concatenate(impaired), ~is_noisy)] * (not is_noisy.all())
+            detector = _detector(clean, others, faults[~is_noisy], counted)
+    model = model.replace(readout=readout, detector=detector._replace(noise_limit=limit))
+    if not holdout.is_unseen:
+        return model
+
+    # The radius
+    if readout.rss_toa is not None:
+        closed = readout.replace(rss_toa=readout.rss_toa._replace(gate=-np.inf))
+        impaired.append(validation.evaluate(closed, profiles))
+    radius = _radius(clean, impaired, holdout.clusters, holdout.folds[0].surveyed(data.offsets))
+    offset = radius.offset + float(np.log(validation.optimism))
+    radius = radius._replace(offset=offset, largest=conformal.diagonal(data.offsets))
+    rows, (error, radii) = np.concatenate(holdout.queries), np.full((2, len(data.rows)), np.nan)
+    error[rows] = clean.error * validation.optimism
+    radii[rows] = radius.radii(clean.uncertainty, clean.impairments)
+    held_out = take(HeldOut(data.rows, error, radii), np.isfinite(error))
+    return model.replace(radius=radius, held_out=held_out)
 
 
 def _with_whole_survey(

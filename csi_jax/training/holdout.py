@@ -48,7 +48,6 @@ class Holdout(NamedTuple):
     folds: list[Fold]
     is_unseen: bool = True  # False if the one fold's samples are trained on all the same
     split: str = "random"  # what is held out whole
-    part: np.ndarray | None = None  # [n], from 0: one fold's parts, located among each other
 
     @property
     def queries(self) -> list[np.ndarray]:
@@ -62,12 +61,10 @@ class Holdout(NamedTuple):
         pairs = zip(self.folds, self.queries, strict=True)
         return np.concatenate([fold.cluster[rows] for fold, rows in pairs])
 
-    def in_parts(self) -> "Holdout":
-        """With a fold for each part, whose index is then nearly the finished model's."""
-        if self.part is None:
-            return self
-        (fold,), count = self.folds, self.part.max() + 1
-        return self._replace(folds=[Fold(self.part != at, fold.cluster) for at in range(count)])
+    @property
+    def has_one_encoder(self) -> bool:
+        """Whether the folds are parts of what the model's own encoder is kept from."""
+        return not self.train.all()
 
 
 def choose(
@@ -114,7 +111,8 @@ def one_fold(
     """Split as a test would be. For a random split, that is as a device anywhere in the area is.
 
     Such a device is as far from the survey as its gaps are wide, and is not on a surveyed path at
-    the time that it was recorded.
+    the time that it was recorded. The held-out samples are then located a part at a time, among
+    all the others, so that each fold's index is nearly the finished model's.
     """
     held = single_split(position, group, fraction, seed, split)
     cluster = splits.number(position[:, :2])
@@ -129,8 +127,10 @@ def one_fold(
         held = splits.held_out(position, stretch, held.mean(), seed + 1, "group")
         unit, split = stretch, "time"
     part, count = np.full(len(held), -1), np.clip(round(held.mean() / _PART), 1, _MOST_PARTS)
-    part[held] = splits.number(unit[held]) % count
-    return Holdout(~held, [Fold(~held, cluster)], split=split, part=part)
+    part[held] = splits.number(unit[held])
+    return Holdout(
+        ~held, [Fold(train, cluster) for train, _ in splits.folds(part, count)], split=split
+    )
 
 
 def _in_holes(position: np.ndarray, first: np.ndarray, fraction: float, seed: int) -> Holdout:
@@ -217,11 +217,8 @@ def _cross_validation(
     """
     rng, spot = np.random.default_rng(seed), splits.number(position[:, :2])
     unit = splits.units(position, group, split)
-    count = min(_FOLDS, unit.max() + 1)
-    turn = rng.permutation(unit.max() + 1)[unit] % count
-    if split == "group":
-        count = min(_FOLDS_OF_GROUPS, count)
-        turn = _in_runs(unit, count)
+    count = min(_FOLDS_OF_GROUPS if split == "group" else _FOLDS, unit.max() + 1)
+    turn = _in_runs(unit, count) if split == "group" else rng.permutation(unit.max() + 1)[unit]
     visit, group_turn = spot, np.full(len(spot), -1)
     if group is not None:
         number = splits.number(group)
@@ -229,9 +226,8 @@ def _cross_validation(
         if split == "random" and _are_revisited(spot, group):
             group_turn = _in_runs(number, count)
     folds = []
-    for at in range(count):
-        train = (turn != at) & (group_turn != at)
-        is_return = (turn != at) | (split == "group")
+    for at, (elsewhere, _) in enumerate(splits.folds(turn, count)):
+        train, is_return = elsewhere & (group_turn != at), elsewhere | (split == "group")
         if len(np.unique(spot[train])) > 2 and not train.all():
             folds.append(Fold(train, np.where(is_return, spot.max() + 1 + visit, spot)))
     return folds or _cross_validation(position, None, seed, "random")

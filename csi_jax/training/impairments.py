@@ -18,9 +18,10 @@ _MOST_SAMPLES, _NOISE_SAMPLES, _MOST_BYTES = 512, 128, 1 << 27
 
 
 def impaired_copies(
-    validation: Validation, encoders: list[Encoder], data: TrainingSet, holdout: Holdout
+    validation: Validation, data: TrainingSet, holdout: Holdout
 ) -> tuple[Validation, np.ndarray] | None:
     """With the copies as queries, and each one's fault. None for a method that bears none."""
+    encoders = validation.encoders
     method, csi = encoders[0].method, data.extracted.survey.csi
     stations = [row[row >= 0] for row in method.layout.members if (row >= 0).any()]
     faults = ["station"] if len(stations) > 1 else []
@@ -44,11 +45,10 @@ def impaired_copies(
     return Validation(validation.indexes, queries, truth), fault_of
 
 
-def pure_noise(
-    validation: Validation, encoders: list[Encoder], data: TrainingSet, holdout: Holdout
-) -> Validation:
+def pure_noise(validation: Validation, data: TrainingSet, holdout: Holdout) -> Validation:
     """With noise of held-out samples' power as the queries."""
     rng, csi, queries = np.random.default_rng(data.seed), data.extracted.survey.csi, []
+    encoders = validation.encoders
     most = min(_NOISE_SAMPLES, lazy.samples_in(_MOST_BYTES, csi.shape))
     count = math.ceil(most / len(encoders))
     for encoder, rows in zip(encoders, holdout.queries, strict=True):

@@ -44,7 +44,7 @@ def train(
     if step:
         _log.info("Resuming from step %d of %d.", step, end)
     if history is not None:
-        history.begin(plan, step)
+        history.begin(plan, step, mean_losses(state))
     count, saved_at = 1, time.monotonic()
     with (
         _stop_requests(checkpoints is not None) as stop,
@@ -52,7 +52,11 @@ def train(
     ):
         while step < end:
             check = early.next_check(step) if early and end == plan.steps else None
-            count, began = min(count, (check or end) - step), time.monotonic()
+            recorded = history.next_check(step) if history else None
+            count, began = (
+                min(count, (check or end) - step, (recorded or end) - step),
+                time.monotonic(),
+            )
             state = _advanced(step + count, state, data)
             step, now, losses = step + count, time.monotonic(), mean_losses(state)
             if early and step == check:
@@ -68,10 +72,12 @@ def train(
             )
             if history is not None and ended_epoch:
                 history.add_losses(losses[: step // plan.steps_per_epoch])
-            if checkpoints is not None and (due or stopping or step == end):
+            saves = checkpoints is not None and (due or stopping or step == end)
+            is_check = step in (recorded, end)
+            if history is not None and (is_check or (saves and not stopping)):
+                history.follow(state, is_check)  # first, so that no checkpoint lacks its row
+            if checkpoints is not None and saves:
                 checkpoints.save(state)
-                if history is not None and not stopping and step < end:
-                    history.follow(state)
                 saved_at = time.monotonic()
             if stopping:
                 raise TrainingStopped(

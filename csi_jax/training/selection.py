@@ -1,19 +1,20 @@
 """Model selection on held-out samples: the encoder's variant, RSS and ToA, then the kernel."""
 
+import dataclasses
 import functools
 import itertools
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
 from csi_jax.methods.base import Encoder
 from csi_jax.methods.readout import Readout
 from csi_jax.model.index import Index, Samples, build_index
+from csi_jax.model.model import Model
 from csi_jax.runtime.batching import take
 from csi_jax.survey import splits
 from csi_jax.training import rss_toa
 from csi_jax.training.holdout import Holdout
-from csi_jax.training.trainer import Trained
 from csi_jax.training.training_set import TrainingSet
 from csi_jax.training.validation import Objective, Validation, equally_long
 
@@ -24,45 +25,30 @@ _MOST_OPTIMISM = 1.2  # beyond it, half the samples have chosen badly, which say
 _MOST_REPEATS = 50_000  # samples that may each stay a point of their own
 
 
-class Selected(NamedTuple):
-    """An encoder with its read-out."""
+def weigh(
+    encoders: list[Encoder], data: TrainingSet, holdout: Holdout
+) -> tuple[Model, Validation | None]:
+    """A model without a radius, whose index holds the held-out samples too; and their validation.
 
-    encoder: Encoder
-    samples: Samples  # the whole training set, by that encoder
-    fold_encoders: list[Encoder]
-    fold_samples: list[Samples]  # the same, by each of those
-    readout: Readout
-    validation: Validation | None = None
-    optimism: float = 1.0  # the factor by which choosing on its queries has lowered their errors
-
-
-def select_model(trained: Trained, data: TrainingSet) -> Selected:
-    """Each choice has the least mean error, given the choices before it.
-
-    The optimism is cross-fitted: it is the mean error when each half of the held-out samples is
-    located under the choices of the other, over that under the choices of all. If the encoder has
-    seen those samples, the defaults stay.
+    Each choice has the least mean error, given the choices before it. The optimism is cross-fitted:
+    it is the mean error when each half of the held-out samples is located under the choices of the
+    other, over that under the choices of all. If the encoder has seen those, the defaults stay.
     """
-    holdout, candidates = trained.holdout, _candidates(trained, data)
     if not holdout.folds:
-        return candidates[0]
-    indexes = [_indexes(candidate, data, holdout) for candidate in candidates]
-    validations = [
-        _validation(*pair, data, holdout) for pair in zip(candidates, indexes, strict=True)
-    ]
+        encoder = data.variants(encoders[0], holdout.train)[0] if holdout.is_unseen else encoders[0]
+        return _model(encoder, encoder.method.readout(), data.encode(encoder), data), None
+    models, indexes, validations = zip(*_candidates(encoders, data, holdout), strict=True)
     returns = functools.cache(
-        lambda at: _returns(candidates[at].readout, indexes[at], validations[at], holdout)
+        lambda at: _returns(models[at].readout, indexes[at], validations[at], holdout)
     )
 
-    def choose(counted: np.ndarray) -> Selected:
-        best = 0
-        if len(candidates) > 1:
-            costs = [
-                rss_toa.cost(one.readout, rss_toa.NONE, Objective([own], counted=counted))
-                for one, own in zip(candidates, validations, strict=True)
-            ]
-            best = int(np.argmin(costs))
-        readout, space = candidates[best].readout, candidates[best].encoder.method.search_space()
+    def choose(counted: np.ndarray) -> tuple[Model, Validation]:
+        def cost(at: int) -> float:
+            objective = Objective([validations[at]], counted=counted)
+            return rss_toa.cost(models[at].readout, rss_toa.NONE, objective)
+
+        best = min(range(len(models)), key=cost) if len(models) > 1 else 0
+        readout, space = models[best].readout, models[best].method.search_space()
         objective = Objective([validations[best], *returns(best)], (1, _RETURN_WEIGHT), counted)
         weights = rss_toa.select(readout, space, indexes[best][0], objective, holdout.is_unseen)
         readout = readout.replace(rss_toa=weights)
@@ -72,58 +58,58 @@ def select_model(trained: Trained, data: TrainingSet) -> Selected:
                 for own in space.regressors
             ]
             _, readout = min(found, key=lambda pair: pair[0])
-        return candidates[best]._replace(readout=readout, validation=validations[best])
+        return models[best].replace(readout=readout), validations[best]
 
-    is_odd = splits.number(holdout.clusters) % 2 == 1
-    chosen = choose(np.ones_like(is_odd))
-    if not (is_odd.any() and holdout.is_unseen and chosen.readout.form == "kernel"):
-        return chosen
-    cross_fitted = sum(_errors(choose(~half))[half].sum() for half in (is_odd, ~is_odd))
-    optimism = cross_fitted / max(_errors(chosen).sum(), 1e-30)
-    return chosen._replace(optimism=float(np.clip(optimism, 1, _MOST_OPTIMISM)))
-
-
-def _errors(selected: Selected) -> np.ndarray:
-    readout = selected.readout
-    assert selected.validation is not None
-    return selected.validation.errors(readout, [(readout.median, readout.width, readout.ridge)])[0]
+    cluster = splits.number(holdout.clusters)
+    model, validation = choose(cluster >= 0)
+    if not (cluster.any() and holdout.is_unseen and model.readout.form == "kernel"):
+        return model, validation
+    crossed = sum(_errors(*choose(train))[test].sum() for train, test in splits.folds(cluster, 2))
+    optimism = np.clip(crossed / max(_errors(model, validation).sum(), 1e-30), 1, _MOST_OPTIMISM)
+    return model, dataclasses.replace(validation, optimism=float(optimism))
 
 
-def _candidates(trained: Trained, data: TrainingSet) -> list[Selected]:
-    """Each variant of the encoder; and unmerged repeats, if the held-out samples are returns."""
-    holdout = trained.holdout
-    own = data.variants(trained.encoder, holdout.train) if holdout.is_unseen else [trained.encoder]
+def _errors(model: Model, validation: Validation) -> np.ndarray:
+    readout = model.readout
+    return validation.errors(readout, [(readout.median, readout.width, readout.ridge)])[0]
+
+
+def _model(encoder: Encoder, readout: Readout, samples: Samples, data: TrainingSet) -> Model:
+    index = build_index(readout, samples, data.offsets)
+    return Model(**encoder._asdict(), readout=readout, index=index, origin=data.origin)
+
+
+def _candidates(
+    encoders: list[Encoder], data: TrainingSet, holdout: Holdout
+) -> Iterator[tuple[Model, list[Index], Validation]]:
+    """Each variant of the encoder; and unmerged repeats, if the held-out samples are returns.
+
+    With its model come the index of each fold's training samples, and the validation by those.
+    """
+    first = encoders[0]
+    variants = data.variants(first, holdout.train) if holdout.is_unseen else [first]
     of_folds = [
-        own if encoder is trained.encoder else data.variants(encoder, fold.train)
-        for encoder, fold in zip(trained.fold_encoders, holdout.folds, strict=True)
+        variants if own is first else data.variants(own, fold.train)
+        for own, fold in zip(encoders[1:], holdout.folds, strict=True)
     ]
-    found = []
-    for encoder, *others in zip(own, *of_folds, strict=True):
-        samples = data.encode(encoder)
-        by_folds = [samples if other is encoder else data.encode(other) for other in others]
-        readout = encoder.method.readout()
-        found.append(Selected(encoder, samples, others, fold_samples=by_folds, readout=readout))
-    if len(found) > 1 and readout.form == "kernel" and len(data.rows) <= _MOST_REPEATS:
-        fold, spot = holdout.folds[0], splits.number(data.offsets)
-        if np.isin(spot[fold.held], spot[fold.train]).mean() > 0.5:
-            found.append(found[-1]._replace(readout=readout.replace(keeps_repeats=True)))
-    return found
-
-
-def _indexes(candidate: Selected, data: TrainingSet, holdout: Holdout) -> list[Index]:
-    """Of each fold's training samples."""
-    return [
-        build_index(candidate.readout, take(samples, fold.train), fold.surveyed(data.offsets))
-        for samples, fold in zip(candidate.fold_samples, holdout.folds, strict=True)
-    ]
-
-
-def _validation(
-    candidate: Selected, indexes: list[Index], data: TrainingSet, holdout: Holdout
-) -> Validation:
-    queries = list(map(take, candidate.fold_samples, holdout.queries))
+    fold, spot = holdout.folds[0], splits.number(data.offsets)
+    are_returns = np.isin(spot[fold.held], spot[fold.train]).mean() > 0.5
+    may_keep = are_returns and len(variants) > 1 and len(data.rows) <= _MOST_REPEATS
     truth = data.offsets[np.concatenate(holdout.queries)]
-    return Validation(equally_long(indexes, candidate.readout.neighbours), queries, truth)
+    for encoder, *others in zip(variants, *of_folds, strict=True):
+        samples, readouts = data.encode(encoder), [encoder.method.readout()]
+        by_folds = [samples if other is encoder else data.encode(other) for other in others]
+        queries = list(map(take, by_folds, holdout.queries))
+        if may_keep and encoder is variants[-1] and readouts[0].form == "kernel":
+            readouts.append(readouts[0].replace(keeps_repeats=True))
+        for readout in readouts:
+            indexes = [
+                build_index(readout, take(own, fold.train), fold.surveyed(data.offsets))
+                for own, fold in zip(by_folds, holdout.folds, strict=True)
+            ]
+            placed = equally_long(indexes, readout.neighbours)
+            validation = Validation(placed, queries, truth, encoders=others)
+            yield _model(encoder, readout, samples, data), indexes, validation
 
 
 def _returns(

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import logging
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -26,19 +25,14 @@ _MONITORED_POINTS, _MONITORED_QUERIES = 4096, 256  # for the error during traini
 _PARALLEL_BYTES = 1 << 24  # of features and weights; each fold that runs has a copy
 
 
-class Trained(NamedTuple):
-    """A model's encoder, and for each fold of the `holdout` one that has not seen its samples."""
+def train_encoders(
+    method: Method, data: TrainingSet, holdout: Holdout, saving: Saving
+) -> tuple[list[Encoder], Holdout, History]:
+    """The model's encoder, then for each fold one that has not seen its samples; and the folds.
 
-    encoder: Encoder
-    fold_encoders: list[Encoder]
-    holdout: Holdout
-    losses: np.ndarray  # of each epoch
-    history: History | None
-
-
-def train_encoders(method: Method, data: TrainingSet, holdout: Holdout, saving: Saving) -> Trained:
-    """A fold gets an encoder of its own if the model's was trained on its held-out samples."""
-    encoder, losses, history = _train(method, data, holdout.train, saving)
+    A fold gets an encoder of its own if the model's was trained on its held-out samples.
+    """
+    encoder, history = _train(method, data, holdout.train, saving)
     masks = {
         at: fold.train
         for at, fold in enumerate(holdout.folds)
@@ -49,36 +43,33 @@ def train_encoders(method: Method, data: TrainingSet, holdout: Holdout, saving: 
     except InputError as refusal:
         _log.warning("radius90 is empty, as a fold cannot be trained: %s.", refusal)
         own, holdout = {}, holdout._replace(folds=holdout.folds[:1], is_unseen=False)
-    holdout = holdout.in_parts()
-    of_folds = [own.get(at, encoder) for at in range(len(holdout.folds))]
-    return Trained(encoder, of_folds, holdout=holdout, losses=losses, history=history)
+    return [encoder, *(own.get(at, encoder) for at in range(len(holdout.folds)))], holdout, history
 
 
 def _train(
     method: Method, data: TrainingSet, mask: np.ndarray, saving: Saving
-) -> tuple[Encoder, np.ndarray, History | None]:
-    """With checkpoints and a history, if there is a work directory."""
+) -> tuple[Encoder, History]:
+    """With checkpoints, if there is a work directory."""
     prepared = data.prepared(method, np.flatnonzero(mask))
-    method, checkpoints, history = prepared.method, None, None
+    method, checkpoints = prepared.method, None
+    error = None if mask.all() else functools.partial(_held_out_error, method, data, mask)
+    history = History(saving, error)
     state = step.init(method.recipe, prepared, jax.random.key(data.seed))
     if saving.workdir:
         from csi_jax.training.checkpoints import Checkpoints  # orbax is slow to import
 
         saving.workdir.begin()
         checkpoints = Checkpoints(saving.workdir.path / f"checkpoints{saving.stage}")
-        error = None if mask.all() else functools.partial(_held_out_error, method, data, mask)
-        history = History(saving, error)
     may_stop = saving.workdir is None or saving.workdir.format.stops_early
     early = EarlyStopping.of(state.plan, method, data, mask) if may_stop else None
-    with contextlib.closing(history) if history else contextlib.nullcontext():
+    with contextlib.closing(history):
         if early:
             cooldown = devices.replicate(early.first_cooldown(), state.plan.mesh)
             state = state._replace(cooldown=cooldown)
         state = loop.train(
             state, prepared, checkpoints, saving.seconds, history=history, early=early
         )
-    losses = loop.mean_losses(state).astype(np.float32)
-    return Encoder(method, step.weights_of(state)), losses, history
+    return Encoder(method, step.weights_of(state)), history
 
 
 def _train_folds(encoder: Encoder, data: TrainingSet, masks: list[np.ndarray]) -> list[Encoder]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from csi_jax.methods.base import Data, Encoder, Labels, Method
 from csi_jax.model.index import Samples
+from csi_jax.model.statistics import ChannelStatistics
 from csi_jax.runtime import devices, feature_store
 from csi_jax.runtime.batching import ShardedMap, take
 from csi_jax.runtime.feature_store import FeatureStore
@@ -52,6 +53,11 @@ class TrainingSet:
         """Those of these samples."""
         return self.extracted.features.subset(self.rows)
 
+    @property
+    def statistics(self) -> ChannelStatistics:
+        """Those of these samples."""
+        return take(self.extracted.statistics, self.rows)
+
     def prepared(self, method: Method, picked: np.ndarray | slice) -> Data:
         """Some of the samples on the devices, with what they decide of the method."""
         labels = self.labels._replace(position=self.labels.position[picked])
@@ -67,8 +73,7 @@ class TrainingSet:
 
     def encode(self, encoder: Encoder) -> Samples:
         """The embeddings and statistics of all the samples."""
-        statistics = take(self.extracted.statistics, self.rows)
-        return Samples(self.features.map(embedding(encoder)), statistics)
+        return Samples(self.features.map(embedding(encoder)), self.statistics)
 
     def encode_csi(self, encoder: Encoder, csi: np.ndarray) -> Samples:
         """The same for other CSI."""

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from csi_jax.methods.base import Encoder
 from csi_jax.methods.readout import Readout
 from csi_jax.metrics import errors
 from csi_jax.model import conformal, ood, regression
 from csi_jax.model.index import Index, Samples
+from csi_jax.model.model import Model
 from csi_jax.model.search import Neighbours, search
 from csi_jax.neighbours import weighted_mean
 from csi_jax.runtime import devices, threads
@@ -43,6 +45,8 @@ class Validation:
     indexes: list[Index]  # from `equally_long`
     queries: list[Samples]
     truth: np.ndarray
+    encoders: Sequence[Encoder] = ()  # which embedded them
+    optimism: float = 1.0  # the factor by which choosing on these queries has lowered their errors
     _errors: dict[Any, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
 
     def search(self, readout: Readout) -> list[Neighbours]:
@@ -97,6 +101,12 @@ class Objective(NamedTuple):
         )
         median, width, ridge = kernels[int(np.argmin(costs))]
         return float(np.min(costs)), readout.replace(median=median, width=width, ridge=ridge)
+
+
+def outcome_of(model: Model, queries: Samples, truth: np.ndarray) -> Outcome:
+    """What a finished model makes of some queries."""
+    index = equally_long([model.index], model.readout.neighbours)
+    return Validation(index, [queries], truth).evaluate(model.readout, [model.profiles])
 
 
 def equally_long(indexes: list[Index], neighbours: int) -> list[Index]:

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pytest
 
-from csi_jax import InputError
+from csi_jax import InputError, Positioner
 from tests import surveys
 
 
@@ -51,3 +51,25 @@ def test_a_model_that_has_located_can_be_pickled(case):
     after = pickle.loads(pickle.dumps(model)).locate(csi)
     np.testing.assert_array_equal(after.position, before.position)
     np.testing.assert_array_equal(after.radius90, before.radius90)
+
+
+@pytest.mark.parametrize(("name", "checked"), [("paper", [1, 2]), ("fast", [*range(2, 31, 2)])])
+def test_the_history_has_each_epochs_loss_and_up_to_twenty_errors(name, checked, trained, tmp_path):
+    history = trained(name).history
+    assert list(history) == ["epoch", "loss", "validation_error"]
+    assert history.epoch.tolist() == [*range(1, surveys.TINY[name].epochs + 1)]
+    assert history.loss.iloc[-1] < history.loss.iloc[0]
+    assert history.dropna().epoch.tolist() == checked
+    assert history.validation_error.dropna().between(1, 30).all()
+    trained(name).save(tmp_path / "model")
+    assert Positioner.load(tmp_path / "model").history.equals(history)
+
+
+def test_a_model_stored_without_validation_errors_has_nan(trained, tmp_path):
+    trained("paper").save(tmp_path)
+    with np.load(tmp_path / "arrays.npz") as file:
+        arrays = {name: file[name] for name in file if name != "validation_errors"}
+    np.savez(tmp_path / "arrays.npz", **arrays)
+    history = Positioner.load(tmp_path).history
+    assert history.validation_error.isna().all()
+    assert history.loss.equals(trained("paper").history.loss)

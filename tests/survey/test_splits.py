@@ -3,6 +3,7 @@ import pytest
 
 from csi_jax import InputError, Survey
 from csi_jax.metrics import difficulty
+from csi_jax.survey import splits
 from csi_jax.survey.survey import is_withheld
 from tests import surveys
 
@@ -71,3 +72,10 @@ def test_a_time_split_withholds_nothing_of_other_devices_on_the_same_clock(by):
         0.2, split="time"
     )
     assert set(getattr(train, by)[is_withheld(train)]) == {0}
+
+
+def test_folds_test_each_unit_once_and_whole():
+    units = np.array([-1, 0, 0, 1, 4, 5, 5])
+    found = [(train.tolist(), units[test].tolist()) for train, test in splits.folds(units, 4)]
+    assert [tested for _, tested in found] == [[0, 0, 4], [1, 5, 5]]
+    assert found[0][0] == [True, False, False, True, False, True, True]

@@ -34,7 +34,9 @@ def scalars(folder):
             )
 
 
-def test_the_files_grow_during_training_and_go_on_after_a_stop(parts, tmp_path, monkeypatch):
+def test_the_files_grow_during_training_and_go_on_after_a_stop(
+    parts, trained, tmp_path, monkeypatch
+):
     advance, options = loop.advance, {"checkpoint_seconds": 0, "tensorboard": True}
 
     def until_the_second_epoch(state, data, until):
@@ -55,7 +57,8 @@ def test_the_files_grow_during_training_and_go_on_after_a_stop(parts, tmp_path, 
     assert rows(tmp_path / "history.csv")[:1] == first_epoch
     errors = rows(tmp_path / "held_out.csv")
     assert errors[: len(early)] == early
-    assert [int(row["step"]) for row in errors] == list(range(1, len(errors) + 1))
+    assert [int(row["step"]) for row in errors] == [*range(1, len(errors)), len(errors) - 1]
+    assert model.history.equals(trained("paper").history)
     assert [row["readout"] for row in errors[-2:]] == ["nearest", "calibrated"]
     tested = surveys.errors(model, surveys.field(100, seed=1)).mean()
     assert [float(row["mean_error"]) for row in errors[-2:]] == pytest.approx([tested] * 2, rel=0.5)

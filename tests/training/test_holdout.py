@@ -78,6 +78,6 @@ def test_near_copies_that_lie_on_no_path_are_held_out_singly():
 def test_each_held_out_sample_is_located_once_with_most_others_in_the_index():
     survey = surveys.field(500)
     chosen = holdout.choose(survey, survey.position, 0.1, 0, small=100)
-    folds = chosen.in_parts().folds
+    folds = chosen.folds
     np.testing.assert_array_equal(sum(fold.held for fold in folds), ~chosen.train)
     assert [fold.train.sum() for fold in folds] == [475] * 4
