@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from csi_jax.methods.layout import Layout
-from csi_jax.training.impairments import with_noise
+from csi_jax.training import faults
 
 _GAINS_DB, _SNRS_DB = (10, -20), (10, 5, 0)
 _LATE = 1 / 8  # of the symbol
@@ -16,19 +16,10 @@ _GAIN_SPREAD_DB, _RIPPLE_DB, _RIPPLES = 3, 2, 3
 def changed(csi: np.ndarray, layout: Layout, seed: int) -> Iterator[tuple[str, np.ndarray]]:
     """Each change that this receiver can have, with the CSI after it. The first is none."""
     rng = np.random.default_rng(seed)
-    used = layout.without_unused(csi)  # a status word must not set the power of the noise
-    level = np.sqrt((abs(used).astype(np.float64) ** 2).mean(axis=(1, 2), keepdims=True))
-    noise = rng.standard_normal((*csi.shape, 2), np.float32).view(np.complex64)[..., 0]
-    noise *= (level * 0.5**0.5).astype(np.float32)
+    noise = faults.noise_like(layout.without_unused(csi), 0, rng)  # a status word sets no level
     antennas = rng.permutation(layout.members[layout.members >= 0])
-    stations = [row[row >= 0] for row in layout.members if (row >= 0).any()]
+    stations = faults.stations_of(layout)
     has_band, is_complex = len(layout.band) > 1, bool(csi.imag.any())
-
-    def on_antennas(numbers: np.ndarray) -> np.ndarray:
-        return np.isin(np.arange(layout.antennas), numbers)[:, None]
-
-    def on_bins(numbers: np.ndarray) -> np.ndarray:
-        return np.isin(np.arange(layout.subcarriers), numbers)
 
     def measured(values: np.ndarray) -> np.ndarray:
         """A receiver that reports amplitudes goes on doing so."""
@@ -41,24 +32,20 @@ def changed(csi: np.ndarray, layout: Layout, seed: int) -> Iterator[tuple[str, n
         yield "timing moved", measured(csi * np.exp(-2j * np.pi * _LATE * layout.frequency))
     if len(antennas) > 1:
         dead = antennas[: max(len(antennas) // 8, 1)]
-        yield f"{len(dead)} of {len(antennas)} antennas dead", csi * ~on_antennas(dead)
-        yield (
-            "one antenna is noise",
-            measured(np.where(on_antennas(antennas[:1]), _ratio(_NOISY_DB) * noise, csi)),
-        )
+        yield f"{len(dead)} of {len(antennas)} antennas dead", faults.silenced(csi, dead)
+        noisy = csi.astype(np.complex64)
+        noisy[:, antennas[0]] = _ratio(_NOISY_DB) * noise[:, antennas[0]]
+        yield "one antenna is noise", measured(noisy)
     for name, members in zip(layout.station_names, layout.members, strict=False):
-        yield f"station {name} silent", csi * ~on_antennas(members)
+        yield f"station {name} silent", faults.silenced(csi, members)
     if has_band:
         width = max(len(layout.band) // 10, 1)
-        first = rng.integers(len(layout.band) - width + 1)
-        yield "a tenth of the band lost", csi * ~on_bins(layout.band[first : first + width])
-        jammed = on_bins(rng.choice(np.setdiff1d(layout.band, layout.unused_bins), 1))
+        yield "a tenth of the band lost", faults.lost_band(rng, csi, layout, width)
+        tone = rng.choice(np.setdiff1d(layout.band, layout.unused_bins), 1)
+        jammed = np.arange(layout.subcarriers) == tone
         yield "one subcarrier jammed", measured(csi + _ratio(_JAMMED_DB) * noise * jammed)
     for snr in _SNRS_DB:
-        noisy = csi - used
-        for members in stations:
-            noisy[:, members] += with_noise(used[:, members], snr, rng)
-        yield f"noise added, at {snr} dB SNR", noisy
+        yield f"noise added, at {snr} dB SNR", faults.noisy_stations(rng, csi, layout, snr)
     if has_band:
         ripple = np.sin(2 * np.pi * _RIPPLES * layout.frequency / len(layout.band))
         yield f"{_RIPPLE_DB} dB of ripple", measured(csi * 10 ** (_RIPPLE_DB * ripple / 20))

@@ -6,7 +6,7 @@ import pytest
 
 from csi_jax.methods.fast import augmentation, cir
 from csi_jax.methods.fast import constants as c
-from csi_jax.training.impairments import with_noise
+from csi_jax.training.faults import with_noise
 from tests import surveys
 
 ARRIVAL = cir.Arrival(0.1, is_noise_aware=True)

@@ -5,7 +5,7 @@ import pytest
 from csi_jax.methods.readout import RssToaWeights
 from csi_jax.model import model as models
 from csi_jax.model import search
-from csi_jax.training.impairments import with_noise
+from csi_jax.training.faults import with_noise
 from tests import surveys
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import csi_jax
 from csi_jax import InputError, Positioner, Survey
-from csi_jax.training.impairments import with_noise
+from csi_jax.training.faults import with_noise
 from tests import surveys
 from tests.surveys import STATION, changed, noise_like
 
