@@ -24,12 +24,19 @@ _Found = tuple[Array, Array]  # squared distances and row numbers
 
 @functools.partial(jax.jit, static_argnames=("k", "chunk_size"))
 def nearest(
-    queries: ArrayLike, references: ArrayLike, k: int, *, chunk_size: int = 128
+    queries: ArrayLike,
+    references: ArrayLike,
+    k: int,
+    *,
+    chunk_size: int = 128,
+    weights: Array | None = None,
+    mask: Array | None = None,
 ) -> tuple[Array, Array]:
     """The Euclidean distances [q, k] and row numbers [q, k] of each query's k nearest references.
 
     Nearest comes first, and ties go to the lowest row number. Queries are [q, d] and references
-    [n, d]. Memory grows with `chunk_size` * n, never with q * n.
+    [n, d]. Memory grows with `chunk_size` * n, never with q * n. With `weights` [q, d], a distance
+    is √Σ wᵢ (xᵢ − yᵢ)². A reference where the `mask` [n] is false is infinitely far.
 
     >>> distance, rows = nearest(jnp.array([[0, 0]]), jnp.array([[3, 4], [0, 1], [9, 9]]), k=2)
     >>> distance.tolist(), rows.tolist()
@@ -40,14 +47,7 @@ def nearest(
     chex.assert_equal_shape_suffix([queries, references], 1)
     if not 1 <= k <= len(references):
         raise ValueError(f"cannot take the {k} nearest of {len(references)} samples")
-    return weighted_nearest(queries, references, None, k, chunk_size)
-
-
-def weighted_nearest(
-    queries: Array, references: Array, weights: Array | None, k: int, chunk_size: int = 128
-) -> tuple[Array, Array]:
-    """`nearest`, where each query has its own weights [q, d] on the squared differences."""
-    search = _BlockSearch(references, k)
+    search = _BlockSearch(references, k, mask)
     count, width = queries.shape
     asked = _WeightedQueries(queries, weights)
     if jax.export.is_symbolic_dim(count) or 0 < count <= chunk_size:
@@ -66,15 +66,14 @@ def weighted_nearest(
 def sharded_nearest(
     shards: Shards, queries: Array, references: Array, weights: Array | None, k: int
 ) -> tuple[Array, Array]:
-    """`weighted_nearest` in a `ShardedMap`, where each device has a shard of the references."""
+    """`nearest` in a `ShardedMap`, where each device has a shard of the references."""
     if shards.devices == 1:
-        return weighted_nearest(queries, references, weights, k)
+        return nearest(queries, references, k, weights=weights)
     queries, weights = lax.all_gather((queries, weights), AXIS, tiled=True)
-    count = min(k + -shards.rows % shards.devices, len(references))  # padding may be among them
-    distance, rows = weighted_nearest(queries, references, weights, count)
-    rows += lax.axis_index(AXIS) * len(references)
-    distance = jnp.where(rows < shards.rows, distance, jnp.inf)
-    distance, rows = lax.all_to_all((distance, rows), AXIS, 0, 1, tiled=True)
+    first, count = lax.axis_index(AXIS) * len(references), min(k, len(references))
+    is_real = first + jnp.arange(len(references)) < shards.rows
+    distance, rows = nearest(queries, references, count, weights=weights, mask=is_real)
+    distance, rows = lax.all_to_all((distance, first + rows), AXIS, 0, 1, tiled=True)
     negated, best = top_k(-distance, k)
     return -negated, jnp.take_along_axis(rows, best, axis=1)
 
@@ -136,8 +135,8 @@ class _BlockSearch:
     are searched again together, as IREE 3.14 cannot compile a branch or a loop over them.
     """
 
-    def __init__(self, references: Array, k: int) -> None:
-        self.references, self.k = references, k
+    def __init__(self, references: Array, k: int, mask: Array | None) -> None:
+        self.references, self.k, self.mask = references, k, mask
         count, width = references.shape
         # Larger blocks leave fewer to rank, but more rows to check in each that is picked.
         ideal = (4 * count / ((k + _SPARE_BLOCKS) * width)) ** 0.5
@@ -147,6 +146,7 @@ class _BlockSearch:
         centred = references - self.centre
         half_square = (centred**2).sum(axis=1) / 2
         self.reach = jnp.sqrt(2 * half_square.max())
+        half_square = self._masked(half_square, jnp.arange(count))
         rows = math.ceil(count / math.ceil(count / _TILE_ROWS) / self.block) * self.block
         spare = -count % rows
         self.tiles = (
@@ -195,6 +195,9 @@ class _BlockSearch:
         square = query.weighted((self.references - query.values) ** 2).sum(axis=1)
         return self._least(square, jnp.arange(len(self.references)))
 
+    def _masked(self, values: Array, rows: Array) -> Array:
+        return values if self.mask is None else jnp.where(self.mask[rows], values, jnp.inf)
+
     def _least(self, square: Array, rows: Array) -> _Found:
-        negated, at = top_k(-square, self.k)
+        negated, at = top_k(-self._masked(square, rows), self.k)
         return -negated, jnp.take_along_axis(rows, at, axis=-1)

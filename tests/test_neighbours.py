@@ -1,11 +1,10 @@
 import re
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from csi_jax.neighbours import knn_estimate, nearest, weighted_nearest
+from csi_jax.neighbours import knn_estimate, nearest
 
 
 def test_exact_matches_share_the_weight():
@@ -64,14 +63,15 @@ def test_fewer_points_than_neighbours_are_refused():
         nearest(np.ones((1, 2)), np.ones((3, 2)), 4)
 
 
+@pytest.mark.parametrize("masks", [False, True])
 @pytest.mark.parametrize("count", [20, 3000])
-def test_weighted_search_matches_float64(count):
+def test_weighted_search_matches_float64(count, masks):
     rng = np.random.default_rng(0)
     queries, references = (rng.normal(size=(n, 6)).astype("f") for n in (150, count))
     weights = rng.choice([0, 0.3, 3], queries.shape).astype("f") + np.float32([1, 1, 0, 0, 0, 0])
-    distance, rows = weighted_nearest(
-        jnp.asarray(queries), jnp.asarray(references), jnp.asarray(weights), 4
-    )
+    mask = rng.random(count) < 0.5 if masks else None
+    distance, rows = nearest(queries, references, 4, weights=weights, mask=mask)
     square = (weights[:, None] * (queries[:, None].astype(float) - references) ** 2).sum(axis=2)
+    square = np.where(mask, square, np.inf) if masks else square
     np.testing.assert_array_equal(rows, square.argsort(axis=1)[:, :4])
     np.testing.assert_allclose(distance**2, np.sort(square, axis=1)[:, :4], rtol=1e-4)

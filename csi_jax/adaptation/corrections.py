@@ -4,7 +4,6 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from csi_jax.adaptation import reordering
 from csi_jax.model import alignment
@@ -181,9 +180,7 @@ def _cost(locator: Locator, references: Index, csi: np.ndarray, position: np.nda
     own = as_complex(samples.statistics.factors)
     count = min(_NEAR, len(points), len(references.positions))
     if np.isfinite(position).all():
-        ranks = [*range(1, count + 1)]
-        rows = KDTree(model.index.positions).query(position, k=ranks)[1]
-        matches = KDTree(references.positions).query(position, k=ranks)[1]
+        rows, matches = (index.around(position, count)[1] for index in (model.index, references))
     else:
         rows = np.asarray(jit(nearest, static_argnums=2)(z, points, 1)[1])
         matches = alignment.best_matches(references, own, 1)

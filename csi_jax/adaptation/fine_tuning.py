@@ -9,7 +9,6 @@ import numpy as np
 import optax
 from flax import nnx, struct
 from jax import Array
-from scipy.spatial import KDTree
 
 from csi_jax.methods.base import Batch, Method
 from csi_jax.model.model import Model
@@ -72,8 +71,7 @@ def fine_tune(model: Model, csi: np.ndarray, offsets: np.ndarray) -> Model:
     """
     method, index = model.method, model.index
     features, heard = ShardedMap(_features, method).up_to(csi, lazy.chunk_size(csi.shape))
-    ranks = [*range(1, min(_NEAR, len(index.positions)) + 1)]
-    gaps, rows = KDTree(index.positions).query(offsets, k=ranks)
+    gaps, rows = index.around(offsets, _NEAR)
     weight = 1 / (gaps + 1e-3 * gaps.max() + 1e-30) ** 2
     targets: Any = weighted_mean(index.embeddings[rows, : model.readout.size], weight)
     targets = offsets if model.readout.form == "direct" else targets

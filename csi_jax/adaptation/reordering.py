@@ -5,7 +5,6 @@ An order is a `Correction.source`: for each of the survey's antennas, the one th
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from csi_jax.methods.layout import Layout
@@ -94,8 +93,7 @@ def _costs(model: Model, samples: Samples, position: np.ndarray) -> np.ndarray:
         points = index.embeddings[rows, :size].reshape(len(rows), stations, -1) * stations**0.5
         gaps = [np.stack([cdist(z[:, s], points[:, s]).min(axis=1) for s in range(stations)], 1)]
     else:
-        ranks = [*range(1, min(_NEAR, len(index.positions)) + 1)]
-        rows = KDTree(index.positions).query(position, k=ranks)[1]
+        rows = index.around(position, _NEAR)[1]
         points = index.embeddings[rows, :size].reshape(*rows.shape, stations, -1) * stations**0.5
         gaps = [np.linalg.norm(points - z[:, None], axis=3).min(axis=1)]
         if side is not None:

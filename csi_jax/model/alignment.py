@@ -75,8 +75,7 @@ def solve(references: Index, found: ChannelStatistics, position: np.ndarray) -> 
 
 def surveyed_near(references: Index, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows [n, k] of the points nearest to some positions, and their weights."""
-    ranks = [*range(1, min(_CANDIDATES, len(references.positions)) + 1)]
-    gaps, rows = scipy.spatial.KDTree(references.positions).query(position, k=ranks)
+    gaps, rows = references.around(position, _CANDIDATES)
     return rows, 1 / (1 + (gaps / (gaps[:, :2].mean(axis=1, keepdims=True) + 1e-30)) ** 2)
 
 
@@ -125,15 +124,12 @@ def coverage(references: Index, position: np.ndarray) -> float:
     """The share of the survey's areas that hold some of these positions."""
     area = splits.blocks(references.positions[:, :2], _AREA_HALVINGS)
     known = position[np.isfinite(position).all(axis=1)]
-    visits = np.bincount(
-        area[scipy.spatial.KDTree(references.positions).query(known)[1]], minlength=area.max() + 1
-    )
+    visits = np.bincount(area[references.around(known, 1)[1][:, 0]], minlength=area.max() + 1)
     return float((visits > _VISITED * visits.mean()).mean())
 
 
 def _searched(references: Index) -> np.ndarray:
-    count = len(references.positions)
-    return np.arange(min(count, _SEARCHED)) * count // min(count, _SEARCHED)
+    return splits.thinned(np.arange(len(references.positions)), _SEARCHED)
 
 
 def _factor(own: np.ndarray, expected: np.ndarray) -> np.ndarray:

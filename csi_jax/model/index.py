@@ -34,6 +34,11 @@ class Index(struct.PyTreeNode):
     rss_toa: Any = None
     shards: Shards = struct.field(pytree_node=False, default=Shards())
 
+    def around(self, position: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The distances and rows [n, k] of the points nearest to some positions, k ≤ `most`."""
+        ranks = [*range(1, min(most, len(self.positions)) + 1)]
+        return scipy.spatial.KDTree(self.positions).query(position, k=ranks)
+
     def join(self, other: "Index") -> "Index":
         """The points of both, with the arrays and the columns that this one has."""
         other = other.replace(embeddings=other.embeddings[:, : self.embeddings.shape[1]])
