@@ -108,13 +108,19 @@ def estimate(
     known = np.isfinite(position).all(axis=1)
     found = np.full((len(test), dimensions), np.nan)
     for queries in blocks(baseline, test, unit):
-        best, usable = _Best(baseline, queries.features, neighbours), np.zeros(len(train), bool)
+        parts, usable = [], np.zeros(len(train), bool)
         for rows, features in blocks(baseline, train, unit, _REFERENCE_BYTES):
             usable[rows] = True
-            best.consider(Block(rows[known[rows]], features[known[rows]]))
+            rows, features = rows[known[rows]], features[known[rows]]
+            if count := min(neighbours, len(rows)):
+                distance, at = nearest_rows(queries.features, features, count, baseline.distance)
+                parts.append((distance, rows[at]))
         used = labelled_rows(position, usable, baseline.name, neighbours, takes_unlabelled=True)
+        distance, rows = map(np.hstack, zip(*parts, strict=True))
+        best = np.argsort(distance, axis=1, kind="stable")[:, :neighbours]
+        distance, rows = (np.take_along_axis(part, best, axis=1) for part in (distance, rows))
         origin = position[used].mean(axis=0)
-        offset = similarity_mean(baseline, best.distance, position[best.rows] - origin)
+        offset = similarity_mean(baseline, distance, position[rows] - origin)
         found[queries.rows] = origin + np.asarray(offset)
     return found
 
@@ -159,8 +165,15 @@ def sample_bytes(baseline: Baseline, survey: Survey) -> int:
     return feature.size * feature.dtype.itemsize
 
 
-def nearest_rows(queries: np.ndarray, references: np.ndarray, k: int) -> tuple[Any, Any]:
-    """`neighbours.nearest` on all devices."""
+def nearest_rows(
+    queries: np.ndarray,
+    references: np.ndarray,
+    k: int,
+    distance: Callable[[Array, Array], Array] | None = None,
+) -> tuple[Any, Any]:
+    """`neighbours.nearest` on all devices; or the same by another `distance`, between all pairs."""
+    if distance is not None:
+        return ShardedMap(_least, references, static=(distance, k))(queries, _QUERY_STEP)
     sharded, shards = devices.shard_rows(references.astype(np.float32, copy=False))
     search = ShardedMap(_nearest, sharded, static=(k, shards))
     return search(queries, min(_QUERY_ROWS, math.ceil(len(queries) / _QUERY_STEP) * _QUERY_STEP))
@@ -182,26 +195,3 @@ def _least(
     to_all = jax.vmap(distance, (None, 0))
     negated, rows = top_k(-jax.vmap(to_all, (0, None))(queries, references), k)
     return -negated, rows
-
-
-class _Best:
-    """Each query's nearest references among those seen so far."""
-
-    def __init__(self, baseline: Baseline, queries: np.ndarray, count: int) -> None:
-        self._measure, self._queries, self._count = baseline.distance, queries, count
-        self.distance = np.empty((len(queries), 0), np.float32)
-        self.rows = np.empty((len(queries), 0), int)
-
-    def consider(self, block: Block) -> None:
-        if len(block.rows) == 0:
-            return
-        count = min(self._count, len(block.rows))
-        if self._measure is None:
-            gap, at = nearest_rows(self._queries, block.features, count)
-        else:
-            search = ShardedMap(_least, block.features, static=(self._measure, count))
-            gap, at = search(self._queries, _QUERY_STEP)
-        distance, rows = np.hstack([self.distance, gap]), np.hstack([self.rows, block.rows[at]])
-        best = np.argsort(distance, axis=1, kind="stable")[:, : self._count]
-        self.distance = np.take_along_axis(distance, best, axis=1)
-        self.rows = np.take_along_axis(rows, best, axis=1)
