@@ -7,8 +7,9 @@ import textwrap
 
 from csi_jax import recipes
 from tests import surveys
-from tests.promises.surface import MODULES
+from tests.promises import surface
 
+MODULES = (*surface.MODULES, "csi_jax.functional")
 PAGE = surveys.ROOT / "docs" / "api.md"
 HEAD = """# API reference
 

@@ -52,6 +52,14 @@ def test_a_new_encoder_and_loss(data, tmp_path, numbers_only):
 
 
 @pytest.mark.slow
+def test_hard_negatives_are_harder(data, tmp_path, numbers_only):
+    paper = surveys.changes_in(surveys.PAPER)
+    end = run("hard_negatives", DATA=data, WORKDIR=tmp_path / "run", PAPER=paper)
+    hard, usual = (surveys.fitted(end["results"].models[name]).losses for name in ("hard", "paper"))
+    assert hard[0] > usual[0]
+
+
+@pytest.mark.slow
 def test_a_map_from_walks_alone(tmp_path):
     walks = room.walks(5, 400)
     names = ("csi", "position", "time", "track", "station")

@@ -61,8 +61,14 @@ class OwnNetwork(Method, kw_only=True):
         return self.code.abstract_state
 
     def random_weights(self, seed: Any) -> Weights:
-        """Not under jit, which a user's constructor need not allow."""
-        return nnx.to_pure_dict(nnx.state(self.encoder(nnx.Rngs(random.key(seed)))))
+        """Not under jit, which a user's constructor need not allow.
+
+        Under the user's own, NNX does not see a constant array, so that comes from the template.
+        """
+        constant, new = FlatState(self.code.template, self.code.output), nnx.Rngs(random.key(seed))
+        return nnx.to_pure_dict(nnx.state(constant)) | nnx.to_pure_dict(
+            nnx.state(self.encoder(new))
+        )
 
     def embed(self, weights: Weights, features: Array) -> Array:
         return self.code.embed(weights, features)
