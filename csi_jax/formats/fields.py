@@ -49,11 +49,17 @@ def role(key: str) -> str | None:
     return _ROLES.get(_stem(key))
 
 
-def names_positions(names: list[str], key: str | None) -> bool:
+def as_column(heading: str) -> str:
+    """A slash in a heading, as in x/mm or /odom/x, does not make a path."""
+    return heading.replace("/", " ").strip()
+
+
+def names_positions(headings: list[str], key: str | None) -> bool:
     """Whether these columns have positions in them."""
     if key is not None:
-        return {_stem(name) for name in key.split(",")} <= set(map(_stem, names))
-    return any(set(map(role, names)) >= pair for pair in ({"x", "y"}, {"lon", "lat"}))
+        stems = {_stem(as_column(heading)) for heading in headings}
+        return all(_stem(as_column(name)) in stems for name in key.split(","))
+    return any(set(map(role, headings)) >= pair for pair in ({"x", "y"}, {"lon", "lat"}))
 
 
 def listing(contents: Contents) -> str:
@@ -77,16 +83,12 @@ def positions(contents: Contents, hints: Hints, near: str = "") -> Positions | N
         )
     if not choices:
         return None
-    is_current = hints.usual.edition == Edition.CURRENT
-    names = choices[0] + of["floor"][: is_current and hints.position_key is None]
-    floor = names.pop() if is_current and len(names) > 1 and role(names[-1]) == "floor" else None
-    found = _positions(contents, names, is_current)
-    if floor is None or contents[floor].size not in (1, *found.values.shape):
-        return found
-    found, storey = oriented(found, None), _numbers(contents, floor).ravel()
-    values = np.pad(found.values, ((0, 0), (0, 4 - found.values.shape[1])), constant_values=np.nan)
-    values[:, 3] = storey
-    return dataclasses.replace(found, values=values, key=f"{found.key},{floor}")
+    (names,), is_current = choices, hints.usual.edition == Edition.CURRENT
+    if hints.position_key is None:
+        names = names + of["floor"][:1] if is_current else names
+    if not (is_current and len(names) > 1 and role(names[-1]) == "floor"):
+        return _positions(contents, names, is_current)
+    return _with_floor(_positions(contents, names[:-1], is_current), contents, names[-1])
 
 
 def own_positions(contents: Contents, hints: Hints, samples: int) -> Positions | None:
@@ -131,7 +133,9 @@ def labels(
     found = {}
     for name in roles:
         for key in _having(contents, name, near)[:1]:
-            own = _vector(contents, key, [1, count], "biufSUO", f"{count} labels")
+            if name == "sample" and contents[key].size != count:
+                continue  # an `index` or `id` of something else
+            own = _vector(contents, key, [1, count], "biufmMSUO", f"{count} labels")
             if own is None and name == "group":
                 raise InputError(f"{key} is {contents[key]}, not the groups of {count} samples")
             if own is not None and (own.dtype.kind != "U" or own.any()):
@@ -146,7 +150,7 @@ def given(contents: Contents, keys: str, flag: str) -> list[str]:
         path = key.strip().strip("/").lower().replace(".", "/")
         same = [key] if key in contents else [k for k in contents if k.lower() == path]
         same = same or [k for k in contents if k.lower().endswith(f"/{path}")]
-        same = same or [k for k in contents if "/" not in k and _stem(k) == _stem(key)]
+        same = same or [k for k in contents if "/" not in k and names_positions([k], key)]
         if len(same) != 1:
             raise InputError(f"{flag}={keys} does not name one array: {listing(contents)}")
         found += same
@@ -195,6 +199,20 @@ def _positions(contents: Contents, names: list[str], in_metres: bool) -> Positio
     if len(names) == 1:
         return Positions(values.reshape(shape), key)
     return Positions(values[: 2 if np.isnan(values[2:]).all() else 3].T, key, degrees)
+
+
+def _with_floor(found: Positions, contents: Contents, name: str) -> Positions:
+    """An array of another length is something else, such as the size of the floor."""
+    rows = oriented(found, None)
+    if contents[name].size not in (1, len(rows.values)):
+        return found
+    values = np.pad(rows.values, ((0, 0), (0, 4 - rows.values.shape[1])), constant_values=np.nan)
+    try:
+        values[:, 3] = contents[name].read().ravel()
+    except ValueError as error:
+        remedy = f"number the floors, or leave them out with --position_key={found.key}"
+        raise InputError(f"{name} cannot be the storeys ({error}): {remedy}") from error
+    return dataclasses.replace(rows, values=values, key=f"{found.key},{name}")
 
 
 def _numbers(contents: Contents, name: str) -> np.ndarray:

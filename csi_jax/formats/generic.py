@@ -121,6 +121,8 @@ def _csi_choices(contents: Contents, raw: bool) -> list[list[str]]:
     """Each way to find CSI among the arrays: one key, two parts, or amplitude and phase."""
     usual = fields.nearest(contents, [key for key in contents if plain(key) in _CSI])
     named = [[name] for name in usual] + list(_pairs(contents))
+    # A `channel` beside the CSI is Wi-Fi's.
+    named = [keys for keys in named if _has_rows(contents[keys[0]])] or named
     # Amplitudes beside complex CSI are derived from it.
     whole = [keys for keys in named if len(keys) == 2 or contents[keys[0]].dtype.kind in "cO"]
     unnamed = [[name] for name, array in contents.items() if _looks_like_csi(array, contents)]
@@ -152,17 +154,15 @@ def _pairs(contents: Contents) -> Iterable[list[str]]:
     by_name = {(key.rpartition("/")[0], plain(key)): key for key in contents}
     for (scope, name), key in by_name.items():
         for real, imag in _PARTS:
-            for stem, other in (
-                (name.removesuffix(real), name.removesuffix(real) + imag),
-                (name.removeprefix(real), imag + name.removeprefix(real)),
-            ):
-                if (
-                    stem != name
-                    and (stem in (*_CSI, "cir") or not stem)
-                    and (scope, other) in by_name
-                ):
+            for stem in ("", "cir", *_CSI):
+                other = {stem + real: stem + imag, real + stem: imag + stem}.get(name, "")
+                if other and (scope, other) in by_name:
                     yield [key, by_name[scope, other]]
-                    break
+
+
+def _has_rows(array: Stored) -> bool:
+    """Or may have, if it cannot be read. MATLAB gives even a single number two axes."""
+    return bool(array.refusal) or (len(array.shape) > 1 and array.size > 1)
 
 
 def _looks_like_csi(array: Stored, contents: Contents) -> bool:

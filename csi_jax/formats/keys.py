@@ -14,7 +14,9 @@ def as_text(labels: np.ndarray) -> np.ndarray:
     distinct, inverse = np.unique(labels, return_inverse=True)
     if labels.dtype.kind == "f":
         return np.array([np.format_float_positional(x, trim="-") for x in distinct])[inverse]
-    names = np.strings.decode(distinct) if labels.dtype.kind == "S" else distinct.astype(str)
+    if labels.dtype.kind == "S":
+        distinct = np.strings.decode(distinct, "utf-8", "backslashreplace")
+    names = distinct.astype(str)
     whole, _, rest = np.strings.partition(names, ".")
     is_whole = np.strings.isdecimal(np.strings.lstrip(whole, "-")) & (rest == "0")
     return np.where(is_whole, whole, names)[inverse]

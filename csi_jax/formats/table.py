@@ -1,5 +1,6 @@
 """A table of CSI: in numbered columns such as amp_0 or ant1_sc12_re, or as lists in cells."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -39,17 +40,16 @@ def read(path: Path, kind: str, hints: Hints) -> Part:
     is_frame = hints.frame is not None
     table = tables.of_frame(hints.frame) if is_frame else tables.read(path, kind, is_header)
     grids = {name: _grid(name, own) for name, own in _families(table.header).items()}
+    used = {at for grid in grids.values() for at in grid.ravel().tolist()}
     arrays = {
-        name: cells.numbers(table.frame[grid.ravel()], table.mark).reshape(-1, *grid.shape)
+        name: table.numbers(grid.ravel().tolist(), like=used).reshape(-1, *grid.shape)
         for name, grid in grids.items()
     }
-    used = {at for grid in grids.values() for at in grid.ravel().tolist()}
     for at, name in enumerate(table.header):
-        is_wanted = at not in used and (
-            _is_of_lists(name) or name in (hints.csi_key or "").split(",")
-        )
-        if is_wanted and cells.are_lists(table.frame[at]):
-            arrays[name], used = cells.lists(table.frame[at].rename(name)), used | {at}
+        is_wanted = name in (hints.csi_key or "").split(",") or (not grids and _is_of_lists(name))
+        if is_wanted and at not in used and cells.are_lists(table.frame[at]):
+            arrays[name] = cells.lists(table.frame[at].rename(name))
+            used.add(at)
     if not arrays:
         raise generic.NoCsi("has no columns such as amp_0, amp_1, … or csi0, …, and none of lists")
     if len({array.shape for array in arrays.values()}) > 1 and hints.csi_key is None:
@@ -57,17 +57,18 @@ def read(path: Path, kind: str, hints: Hints) -> Part:
         raise InputError(f"it has {counts} columns: fix that, or choose with --csi_key")
     beside = columns.contents(table, hints, used)
     station = fields.labels(beside, "", len(table.frame), ["station"]).get("station")
-    contents = {name: stored.loaded_whole(a.view, a.shape, a.dtype) for name, a in arrays.items()}
-    contents |= {name: column for name, column in beside.items() if fields.role(name) != "station"}
+    contents = {name: column for name, column in beside.items() if fields.role(name) != "station"}
+    contents |= {name: stored.held(array) for name, array in arrays.items()}
     is_flat = all(array.ndim == 2 for array in arrays.values())
     own = dataclasses.replace(
         hints,
         axes=hints.axes or ("sample,subcarrier" if is_flat else None),
         like=("sample", "antenna", "subcarrier"),
-        shape=hints.shape and hints.usual.packet_shape(hints.shape, "")
-        if station is not None
-        else hints.shape,
     )
+    if station is not None:  # positions show which rows go together, wanted or not
+        shape = hints.shape and hints.usual.packet_shape(hints.shape, "")
+        labelled = hints.labelled or _has_positions(beside)
+        own = dataclasses.replace(own, shape=shape, labelled=labelled)
     part = generic.read(f"{kind} table", contents, own)
     if is_flat and not (hints.packet_shape or hints.shape or hints.is_earlier_run):
         channel_statistics.require_one_antenna(part.csi)
@@ -77,7 +78,14 @@ def read(path: Path, kind: str, hints: Hints) -> Part:
         warnings=(*table.warnings, *part.warnings),
         no_positions="it has no columns x and y: name others with --position_key=A,B",
     )
-    return part if station is None else rows.joined(part, station, hints)
+    part = part if station is None else rows.joined(part, station, hints)
+    return part if hints.labelled else dataclasses.replace(part, positions=None)
+
+
+def _has_positions(contents: stored.Contents) -> bool:
+    with contextlib.suppress(InputError):
+        return fields.positions(contents, Hints()) is not None
+    return False
 
 
 def _is_of_lists(name: str) -> bool:

@@ -10,7 +10,6 @@ from csi_jax.formats.clocks import UNIX_RANGE
 
 _log = logging.getLogger(__name__)
 NAMES = ("time", "times", "timestamp", "timestamps", "unixtime", "datetime")
-TRACK_NAMES = ("track", "tracks")
 _PER_SECOND = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}
 _UNIT = re.compile(rf"[\s_/(\[]+(?:in )?({'|'.join(_PER_SECOND)})[)\]]?$", re.IGNORECASE)
 # A host's stamp on a line, finer than seconds: a time with or without its date, or a Unix time.

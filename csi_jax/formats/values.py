@@ -120,7 +120,7 @@ def interpret(arrays: dict[str, Stored], hints: Hints) -> ValueFormat:
     if is_named_taps and not words and not hints.verbatim:
         words.add("taps")
     if len(arrays) == 2:
-        array = _pair(arrays, words, notes)
+        array = _pair(arrays, words, notes, hints)
     else:
         array = _single(key, first, words, notes, hints)
     return ValueFormat(array, frozenset(words), ",".join(sorted(parse(flag))), tuple(notes))
@@ -136,7 +136,7 @@ def _single(key: str, array: Stored, words: set[str], notes: list[str], hints: H
         return array
     if kind in ("iq", "qi"):
         return dataclasses.replace(array, dtype=np.dtype(np.complex64))  # so, with no axis of pairs
-    excerpt, named = stored.excerpt(array), by_name(key)
+    named = by_name(key)
     if hints.axes is None:
         has_pairs = 2 in array.shape and len(array.shape) > 2
     else:
@@ -145,23 +145,32 @@ def _single(key: str, array: Stored, words: set[str], notes: list[str], hints: H
         raise InputError(f"{key} is {array}, with no axis of two parts: try --values=iq")
     if kind is None and named in PHASES:
         raise InputError(f"{key} is a phase alone: give --csi_key=AMPLITUDE,{key}, or --values=raw")
-    heard, marks = excerpt[~np.isin(excerpt, _NOT_HEARD) & (excerpt != 0)], tuple[int, ...]()
-    if hints.usual.edition == Edition.CURRENT and (heard < 0).any():
-        marks = (*_NOT_HEARD, *[0] * bool(np.nanmax(heard) < _LOUDEST_DBM))
-    is_signed = bool((excerpt < 0).any())
-    is_never_above_zero = not ((heard if marks else excerpt) > 0).any()
     if kind is None and named == "db":
         kind = "db"
-    elif kind is None and is_signed and is_never_above_zero and not (has_pairs and hints.axes):
+    elif kind is None and _look_like_decibels(array, hints) and not (has_pairs and hints.axes):
         kind = "db"
         notes.append(f"{key} is never above zero, and is read as decibels; --values changes that")
-    elif kind is None and is_signed and not has_pairs and "taps" not in words:
+    elif kind is None and not has_pairs and "taps" not in words and _is_signed(array):
         require_amplitudes(key, array)
-    if kind in ("amplitude", "power"):
-        require_amplitudes(key, array)
-    if kind == "db" and (found := np.intersect1d(excerpt, marks)).size:
-        notes.append(f"{listed(f'{mark:g}' for mark in found)} in {key} is read as not heard")
-    return _amplitudes(array, kind, marks * (kind == "db")) if kind in _MAGNITUDES else array
+    return _amplitudes(key, array, kind, notes, hints) if kind in _MAGNITUDES else array
+
+
+def _marks(excerpt: np.ndarray, hints: Hints) -> tuple[int, ...]:
+    """The numbers that mean "not heard", if these are decibels."""
+    heard = excerpt[~np.isin(excerpt, (*_NOT_HEARD, 0)) & ~np.isnan(excerpt)]
+    if hints.usual.edition < Edition.CURRENT or (heard.size and heard.min() > 0):
+        return ()
+    return (*_NOT_HEARD, 0) if heard.size and heard.max() < _LOUDEST_DBM else _NOT_HEARD
+
+
+def _is_signed(array: Stored) -> bool:
+    return bool((stored.excerpt(array) < 0).any())
+
+
+def _look_like_decibels(array: Stored, hints: Hints) -> bool:
+    excerpt = stored.excerpt(array)
+    is_above_zero = (excerpt > 0) & ~np.isin(excerpt, _marks(excerpt, hints))
+    return _is_signed(array) and not is_above_zero.any()
 
 
 def require_amplitudes(key: str, array: Stored) -> None:
@@ -173,20 +182,27 @@ def require_amplitudes(key: str, array: Stored) -> None:
         )
 
 
-def _amplitudes(array: Stored, kind: str, missing: tuple[int, ...] = ()) -> Stored:
-    """Amplitudes, as complex numbers."""
+def _amplitudes(key: str, array: Stored, kind: str, notes: list[str], hints: Hints) -> Stored:
+    """From one of `_MAGNITUDES`, as complex numbers."""
+    marks: tuple[int, ...] = ()
+    if kind == "db":
+        marks = _marks(excerpt := stored.excerpt(array), hints)
+        if (found := np.intersect1d(excerpt, marks)).size:
+            notes.append(f"{listed(f'{mark:g}' for mark in found)} in {key} is read as not heard")
+    else:
+        require_amplitudes(key, array)
 
     @np.errstate(all="ignore")  # what overflows is not finite, so counts as zero
     def take(rows: np.ndarray, axis: int) -> np.ndarray:
         numbers = array.take(rows, axis).astype(np.float64)
-        numbers[np.isin(numbers, missing)] = np.nan
+        numbers[np.isin(numbers, marks)] = np.nan
         amplitude = 10 ** (numbers / 20) if kind == "db" else numbers
         return (np.sqrt(numbers) if kind == "power" else amplitude).astype(np.complex64)
 
     return Stored(array.shape, np.dtype(np.complex64), take)
 
 
-def _pair(arrays: dict[str, Stored], words: set[str], notes: list[str]) -> Stored:
+def _pair(arrays: dict[str, Stored], words: set[str], notes: list[str], hints: Hints) -> Stored:
     keys = sorted(arrays, key=lambda key: (by_name(key) in PHASES, by_name(key) not in _MAGNITUDES))
     (first, second), named = (arrays[key] for key in keys), [by_name(key) for key in keys]
     if words & {"iq", "qi"}:
@@ -201,15 +217,12 @@ def _pair(arrays: dict[str, Stored], words: set[str], notes: list[str]) -> Store
         return stored.of_parts(*arrays.values())
     kind = next(iter(words & set(_MAGNITUDES)), "db" if named[0] == "db" else None)
     if kind is None:
-        excerpt = stored.excerpt(first)
-        kind = "db" if (excerpt < 0).any() and not (excerpt > 0).any() else "amplitude"
+        kind = "db" if _look_like_decibels(first, hints) else "amplitude"
         if kind == "db":
             notes.append(f"{keys[0]} is never above zero, and is read as decibels")
     unit = next(iter(words & set(_ANGLES)), named[1] if named[1] in _ANGLES else None)
     to_radians = np.pi / 180 if (unit or _unit(keys[1], second, notes)) == "degrees" else 1.0
-    if kind != "db":
-        require_amplitudes(keys[0], first)
-    amplitude = _amplitudes(first, kind)
+    amplitude = _amplitudes(keys[0], first, kind, notes, hints)
 
     @np.errstate(all="ignore")
     def take(rows: np.ndarray, axis: int) -> np.ndarray:

@@ -18,6 +18,9 @@ NUMBER = re.compile(r"[-+−]?(\d+([.,'’ ]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?")
 DATE = r"\d:\d|\d[-/]\d+[-/]\d|^\d\d?\.\d\d?\.\d{4}"
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 could be either
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "nat")
+_LIST = re.compile(r"array\(|(\[|\((?=.*,))[\s\[(]*([-+−.\d\]]|np\.|array|nan|null|None|inf)", re.I)
+_EITHER = "has a decimal comma or one between thousands: write the numbers as 1.234 or 1234"
+_ISO = "write seconds, or all dates like 2024-05-31 14:30:00"
 _AROUND_ITEMS = re.compile(r"np\.\w+|array|dtype=\w+|[\[\](),;]")
 
 
@@ -76,13 +79,10 @@ def _parsed(block: "pd.DataFrame", usual: str | None) -> np.ndarray:
     return cells.str.replace(thousands, "", regex=True).str.replace(",", ".").to_numpy(float)
 
 
-_EITHER = "has a decimal comma or one between thousands: write the numbers as 1.234 or 1234"
-
-
 def are_lists(column: "pd.Series") -> bool:
     """Whether the cells hold lists or arrays, or the text that Python prints for them."""
     first = next(iter(column.dropna()), "")
-    return np.ndim(first) > 0 or bool(re.match(r"\[|array\(|\(.*,", str(first)))
+    return np.ndim(first) > 0 or bool(_LIST.match(str(first)))
 
 
 def lists(column: "pd.Series") -> np.ndarray:
@@ -90,9 +90,7 @@ def lists(column: "pd.Series") -> np.ndarray:
     rows = {}
     for at, (line, cell) in enumerate(column.items()):
         if isinstance(cell, str) and cell.strip("[] "):
-            inner = len(re.findall(r"\[[^\[\]]*\]", cell))
-            items = _items(cell, line)
-            rows[at] = items.reshape(inner, -1) if cell.count("[") > 1 else items
+            rows[at] = _nested(cell, line) if cell.count("[") > 1 else _items(cell, line)
         elif np.ndim(cell) and len(cell):
             rows[at] = np.array([*cell]) if np.asarray(cell).dtype == object else np.asarray(cell)
     shape = next((row.shape for row in rows.values()), (0,))
@@ -108,10 +106,18 @@ def lists(column: "pd.Series") -> np.ndarray:
     return found
 
 
+def _nested(cell: str, line: int) -> np.ndarray:
+    inner = [_items(own, line) for own in re.findall(r"\[[^\[\]]*\]", cell)]
+    if len(set(map(len, inner))) != 1:
+        raise InputError(f"line {line}: the lists in {cell[:40]!r} differ in length")
+    return np.stack(inner)
+
+
 def _items(cell: str, line: int) -> np.ndarray:
     if "..." in cell:
         raise InputError(f"line {line}: a list was cut short with '...': save it with .tolist()")
     plain = re.sub(r"(?<=[\d.])i\b", "j", cell).replace("+-", "-").replace("−", "-")
+    plain = plain.replace("null", "nan").replace("None", "nan")
     if "j" in plain:  # NumPy pads the real part: 1. +2.j
         plain = re.sub(r"(?<=[\d.]) +(?=[-+][\d.]+(e[-+]?\d+)?j)", "", plain)
     try:
@@ -123,14 +129,18 @@ def _items(cell: str, line: int) -> np.ndarray:
 def dates(column: "pd.Series", day: "pd.Series | None") -> np.ndarray:
     """Dates and times in UTC, which one without a zone is taken to be in.
 
-    A time of day is on its row's `day`, or else on 1 January 1970.
+    A time of day is on its row's `day`, or else on 1 January 1970, as a duration is.
     """
     import pandas as pd
 
     cells = _cleaned(column).str.replace(r"(:\d\d),", r"\1.", regex=True)
+    cells = cells.str.replace(r"[ _T](\d\d)-(\d\d)-(\d\d)", r" \1:\2:\3", regex=True)
+    _refuse(cells, cells.str.contains(r"(?:^| )\d+:\d\d\.\d"), "lacks its hour or its seconds")
+    if day is None and cells.dropna().str.fullmatch(r"(\d+ days?,? )?\d+:\d\d:[\d.]+").all():
+        return pd.to_timedelta(cells).to_numpy()
     day = "1970-01-01" if day is None else _cleaned(day).str.replace(r"[T ]00:00.*", "", regex=True)
     cells = cells.mask(cells.str.match(r"\d+:"), day + " " + cells)
-    _refuse(cells, cells.str.contains(r"(?:^| )\d+:\d\d\.\d"), "lacks its hour or its seconds")
+    _refuse(cells, cells.str.match(r"\d\d-\d\d-\d\d\b"), "may begin with its year or not: " + _ISO)
     fields = cells.str.extract(r"^(\d\d?)([./-])(\d\d?)[./-]\d")
     first, second = fields[0].astype(float), fields[2].astype(float)
     is_day_first = bool(((first > 12) | (fields[1] == ".")).any())
@@ -142,9 +152,6 @@ def dates(column: "pd.Series", day: "pd.Series | None") -> np.ndarray:
     is_otherwise = is_day_first & (first.isna() | (second > 12))
     _refuse(column, cells.notna() & (moments.isna() | is_otherwise), "is no time: " + _ISO)
     return moments.dt.tz_localize(None).to_numpy()
-
-
-_ISO = "write seconds, or all dates like 2024-05-31 14:30:00"
 
 
 def _cleaned(column: "pd.Series") -> "pd.Series":

@@ -64,8 +64,7 @@ def _array(path: Path, dataset: Any, matlab: bool) -> Stored:
     limits.require(chunk_bytes, limits.WHOLE_BYTES, "bytes in one chunk")
     total_bytes = dataset.size * dataset.dtype.itemsize
     if not shape:
-        value = (dataset.asstr("utf-8", "replace") if is_text else dataset)[...]
-        return stored.loaded_whole(value.view, shape, value.dtype)
+        return stored.held((dataset.asstr("utf-8", "replace") if is_text else dataset)[...])
 
     def take(rows: np.ndarray, axis: int) -> np.ndarray:
         axis = len(shape) - 1 - axis if matlab else axis

@@ -53,6 +53,11 @@ def loaded_whole(load: Callable[[], np.ndarray], shape: tuple[int, ...], dtype: 
     return Stored(shape, dtype, lambda rows, axis: load().take(rows, axis))
 
 
+def held(array: np.ndarray) -> Stored:
+    """An array that is in memory."""
+    return Stored(array.shape, array.dtype, array.take)
+
+
 def refused(why: str) -> Stored:
     """An entry that is listed, but is an error to use."""
 

@@ -9,7 +9,7 @@ import re
 import sys
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
@@ -43,8 +43,14 @@ class Table(NamedTuple):
 
     header: list[str]  # with any units below it; empty if there is none
     frame: "pd.DataFrame"
-    mark: str | None = None  # the decimal one, where the first rows show it
     warnings: tuple[str, ...] = ()
+    top: Sequence[list[str]] = ()  # the first rows of CSV, as they are written
+    delimiter: str = ","
+
+    def numbers(self, columns: Sequence[int], like: Iterable[int] = ()) -> np.ndarray:
+        """[rows, columns]. They and those `like` them show the decimal mark, as notes might not."""
+        mark = _decimal_mark(self.top, [*columns, *like], self.delimiter)
+        return cells.numbers(self.frame[list(columns)], mark)
 
 
 def is_frame(data: object) -> bool:
@@ -115,12 +121,10 @@ def _csv(path: Path, is_header: IsHeader) -> Table:
     rows, delimiter = _top_rows(source := io.BytesIO(content), is_header)
     header, above = _header(rows, is_header)
     below = [row for line, row in rows.items() if line > above]
-    mark = cells.decimal_mark(itertools.islice(itertools.chain(*below), 10_000))
-    if mark is None and delimiter == ";" and any("," in cell for row in below for cell in row):
-        mark = ","
     width = max(map(len, [header, *below]))
     _require_filled(width * content.count(b"\n"), len(content))
-    is_numbered = [bool(re.search(r"\d", name)) for name in header]
+    numbered = {at for at, name in enumerate(header) if re.search(r"\d", name)}
+    mark = _decimal_mark(below, numbered, delimiter)
     source.seek(0)
     source.seek(sum(map(len, itertools.islice(source, above))))
     try:
@@ -129,7 +133,7 @@ def _csv(path: Path, is_header: IsHeader) -> Table:
                 source,
                 sep=r"\s+" if delimiter == " " else delimiter,
                 names=range(width),
-                dtype={at: "str" for at in range(width) if not any(is_numbered[at : at + 1])},
+                dtype={at: "str" for at in range(width) if at not in numbered},
                 decimal="," if mark == "," != delimiter else ".",
                 keep_default_na=False,
                 na_values=[""],
@@ -141,14 +145,23 @@ def _csv(path: Path, is_header: IsHeader) -> Table:
         if long := re.search(r"line (\d+), saw (\d+)", str(error)):
             raise _too_long(int(long[1]) + above, int(long[2]), width) from error
         raise InputError(f"is not CSV ({str(error).strip()})") from error
-    table = _trimmed(header, frame.set_axis(frame.index + above + 1), mark)
+    table = _trimmed(header, frame.set_axis(frame.index + above + 1))
     last, line = content[content.rfind(b"\n") + 1 :].decode(), above + len(frame)
     if len(table.frame) > 1 and table.frame.index[-1] == line and '"' not in last:
         count = len(last.split(None if delimiter == " " else delimiter))
         lost = table.frame.iloc[-2, count:].dropna().astype(str)
-        if any(is_numbered[count:]) or any(map(cells.NUMBER.fullmatch, lost)):
+        if numbered & set(lost.index) or any(map(cells.NUMBER.fullmatch, lost)):
             raise InputError(f"line {line} has too few cells: it is cut short, so fix or remove it")
-    return table
+    return table._replace(top=below, delimiter=delimiter)
+
+
+def _decimal_mark(rows: Sequence[list[str]], columns: Iterable[int], delimiter: str) -> str | None:
+    """Where all is like 1,234, it is the comma among semicolons, or if every number has one."""
+    own = (row[at] for at in columns for row in rows if at < len(row))
+    numbers = list(filter(cells.NUMBER.fullmatch, itertools.islice(own, 10_000)))
+    commas = sum("," in number for number in numbers)
+    is_comma = commas > 0 and (delimiter == ";" or commas == len(numbers))
+    return cells.decimal_mark(numbers) or ("," if is_comma else None)
 
 
 def _workbook(path: Path, is_header: IsHeader, name: str | None) -> Table:
@@ -179,7 +192,7 @@ def _workbook(path: Path, is_header: IsHeader, name: str | None) -> Table:
     rows = {line: row for line, row in rows.items() if line > above}
     _require_filled(len(rows) * max(map(len, [header, *rows.values()])), size)
     frame = pd.DataFrame(rows.values(), list(rows), dtype="str").replace("", np.nan)
-    return _trimmed(header, frame.reindex(columns=range(max(frame.shape[1], len(header)))), None)
+    return _trimmed(header, frame.reindex(columns=range(max(frame.shape[1], len(header)))))
 
 
 def _rows(sheet: Any, size: int, most: int | None) -> dict[int, list[str]]:
@@ -228,7 +241,7 @@ def _header(rows: dict[int, list[str]], is_header: IsHeader) -> tuple[list[str],
     return header[is_comment:], line
 
 
-def _trimmed(header: list[str], frame: "pd.DataFrame", mark: str | None) -> Table:
+def _trimmed(header: list[str], frame: "pd.DataFrame") -> Table:
     """Without empty rows, repeated headers, units, totals, and empty columns at the right."""
     frame = frame.dropna(how="all")
     if named := [at for at, name in enumerate(header) if name and frame[at].dtype.kind == "O"][:2]:
@@ -244,14 +257,11 @@ def _trimmed(header: list[str], frame: "pd.DataFrame", mark: str | None) -> Tabl
         frame = frame.iloc[:-1]
     if len(frame) == 0:
         raise InputError("has a header but no rows")
-    width = max(
-        at + 1
-        for at, is_filled in enumerate(map(bool, header or frame.iloc[0].notna()))
-        if is_filled
-    )
+    is_filled = list(map(bool, header)) or frame.iloc[0].notna()
+    width = int(np.flatnonzero(is_filled)[-1]) + 1
     for line, row in frame.iloc[:, width:].dropna(how="all").iloc[:1].iterrows():
         raise _too_long(line, row.last_valid_index() + 1, width)
-    return Table(header[:width], frame.iloc[:, :width], mark, tuple(totals))
+    return Table(header[:width], frame.iloc[:, :width], tuple(totals))
 
 
 def _is_total(frame: "pd.DataFrame") -> str | None:

@@ -20,6 +20,8 @@ def joined(part: Part, station: np.ndarray, hints: Hints) -> Part:
     usual = hints.usual.receiver_names
     if hints.usual.edition < Edition.CURRENT or hints.receivers or (hints.shape and not usual):
         return part
+    if hints.samples == len(station) and not usual:  # each row has a position of its own
+        return part
     names = usual or natsort.natsorted(set(station.tolist()))
     if unknown := set(station.tolist()) - set(names):
         raise InputError(f"the model's receivers are {listed(usual, 12)}, not {listed(unknown)}")
@@ -42,6 +44,12 @@ def joined(part: Part, station: np.ndarray, hints: Hints) -> Part:
         moments = joining.moments(logs, at_one_spot=False, in_one_table=True)
     if len(moments[1]) > _JOINED * len(station) and not usual:
         return part
+    is_guess = not hints.at_one_spot and all(own is None for own in said)
+    if is_guess and len(set((table >= 0).sum(axis=0)) - {0}) > 1:
+        raise InputError(
+            "its receivers have different numbers of rows, and nothing says which go together: add"
+            " a column `sample` or `time`; or, if they are no receivers, give --receivers=one"
+        )
     return joining.of_stations(
         [part] * len(names), dict.fromkeys(names, part.csi.shape[1]), moments
     )
