@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csi_jax.survey import splits
+from csi_jax.formats import keys
 
 DAY = 86_400.0
 WRAP_32 = 2**32 / 1e6  # seconds, after which 32 bits of microseconds wrap
@@ -16,6 +16,7 @@ _SURE_WRAP, _BOOT = 60.0, 60.0  # seconds: across a wrap; and that a restarted c
 _SERIAL_EPOCHS, _SERIAL_DAYS = (25_569, 719_529), (7_000, 47_000)
 _FEWEST = 8  # times, to judge by
 _SHORTEST_RUN = 5  # samples between breaks, on average; shuffled rows have two
+Span = tuple[float, float]
 
 
 class Break(NamedTuple):
@@ -71,10 +72,21 @@ class Clock:
         return time, breaks
 
 
-def is_unix(time: np.ndarray) -> bool:
+def is_unix(time: np.ndarray | None) -> bool:
     """Whether these seconds are dates, and so from a host's clock and not since a board began."""
-    known = time[np.isfinite(time)]
-    return len(known) > 0 and bool(UNIX_RANGE[0] <= known.min() <= known.max() <= UNIX_RANGE[1])
+    first, last = span(time)
+    return UNIX_RANGE[0] <= first <= last <= UNIX_RANGE[1]
+
+
+def span(time: np.ndarray | None) -> Span:
+    """The first and the last of the known times; without any, one that shares nothing."""
+    known = np.zeros(0) if time is None else time[np.isfinite(time)]
+    return float(known.min(initial=math.inf)), float(known.max(initial=-math.inf))
+
+
+def shared(one: Span, other: Span) -> float:
+    """The seconds that both cover; negative if they lie apart."""
+    return min(one[1], other[1]) - max(one[0], other[0])
 
 
 def described(breaks: list[Break]) -> tuple[str, ...]:
@@ -90,10 +102,10 @@ def checked(
 
     `is_bare` says that nothing named their unit.
     """
-    number = np.zeros(len(time), int) if device is None else splits.number(device)
-    order = np.flatnonzero(np.isfinite(time))
-    order = order[np.argsort(number[order], kind="stable")]
-    devices = np.split(order, np.flatnonzero(np.diff(number[order])) + 1)
+    known = np.flatnonzero(np.isfinite(time))
+    number = keys.paired(len(time), device)[known]
+    devices = [known[rows] for rows in keys.rows_of(number).values()] or [known]
+    order = np.concatenate(devices)
     steps = np.concatenate([np.diff(np.unique(time[rows])) for rows in devices])
     if len(steps) == 0:
         return time, ()

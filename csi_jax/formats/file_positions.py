@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from csi_jax.errors import InputError
+from csi_jax.formats import keys
 from csi_jax.formats.part import Positions
 from csi_jax.runtime.text import listed
 
@@ -29,10 +30,8 @@ def from_names(files: Sequence[Path], pattern: str, spots: Positions | None) -> 
     `spots` is the table for a pattern with {spot}. One with {station} alone gives no positions.
     """
     rows = _rows_of_spots(spots) if spots else {}
-    expression, depth = (
-        _compiled(pattern, rows),
-        pattern.replace("\\", "/").strip("/").count("/") + 1,
-    )
+    expression = _compiled(pattern, rows)
+    depth = pattern.replace("\\", "/").strip("/").count("/") + 1
     fields = expression.groupindex
     names = [name for name in (_DEGREES if "lat" in fields else _METRES) if name in fields]
     found = _first_matches(files, lambda parts: expression.fullmatch("/".join(parts[-depth:])))
@@ -51,7 +50,7 @@ def from_names(files: Sequence[Path], pattern: str, spots: Positions | None) -> 
     at = np.array([rows[_key([m["spot"]])[0]] if m else -1 for m in found])
     if spare := [name for name, row in rows.items() if row not in at]:
         _log.warning("%s lists %s, but there is no such data.", spots.key, listed(spare))
-    own = at_rows(spots, at)
+    own = spots.at(at)
     labels = {name: own.labels[name] for name in own.labels.keys() & {"group"}} | labels
     return dataclasses.replace(own, labels=labels)
 
@@ -80,19 +79,15 @@ def from_table(files: Sequence[Path], table: Positions) -> Positions | None:
     if "file" not in table.labels:
         return None
     ours, theirs = listed_as(files, table.labels["file"])
-    rows: dict[str, list[int]] = {}
-    for row, name in enumerate(theirs.tolist()):
-        rows.setdefault(name, []).append(row)
-    used = set(filter(None, ours))
+    rows, used = keys.rows_of(theirs), set(filter(None, ours))
     if not used or any(_differ(table.values[rows[name]]) for name in used):
         return None
     if missed := [file for file, name in zip(files, ours, strict=True) if not name]:
         _log.warning("No position for %s: no row in %s.", listed(missed), table.key)
-    if spare := [
-        table.labels["file"][own[0]] for name, own in rows.items() if name and name not in used
-    ]:
+    others = sorted(own[0] for name, own in rows.items() if name and name not in used)
+    if spare := table.labels["file"][others].tolist():
         _log.warning("%s lists %s, but there is no such data.", table.key, listed(spare))
-    return at_rows(table, np.array([rows[name][0] if name else -1 for name in ours]))
+    return table.at(np.array([rows[name][0] if name else -1 for name in ours]))
 
 
 def listed_as(files: Sequence[Path], cells: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -106,20 +101,6 @@ def listed_as(files: Sequence[Path], cells: np.ndarray) -> tuple[list[str], np.n
     ours = _first_matches(files, lambda parts: _ending(_key(parts), known))
     ours = ours if any(ours) else [_moved_from(file, by_tail) for file in files]
     return ["/".join(key or ()) for key in ours], np.array(list(map("/".join, theirs)))[inverse]
-
-
-def at_rows(table: Positions, at: np.ndarray) -> Positions:
-    """NaN and empty labels for the row −1."""
-    has_gaps = (at < 0).any()
-    return dataclasses.replace(
-        table,
-        values=np.where(at[:, None] >= 0, table.values[at], np.nan),
-        time=None if table.time is None else np.where(at >= 0, table.time[at], np.nan),
-        labels={
-            name: np.where(at >= 0, own[at].astype(str), "") if has_gaps else own[at]
-            for name, own in table.labels.items()
-        },
-    )
 
 
 def _rows_of_spots(table: Positions) -> dict[str, int]:
@@ -143,9 +124,7 @@ def _compiled(pattern: str, spots: Collection[str]) -> re.Pattern[str]:
     """Coordinates are numbers, and {spot} a listed name; `*` and other fields are text."""
     marks = "".join(mark for mark in ",p" if mark not in _PIECE.sub("", pattern).split(".")[0])
     number = rf"(?<![\d.])[-+]?\d+(?:[.{marks}]\d+)?(?!\d)"
-    known = dict.fromkeys((*_METRES, *_DEGREES), number) | dict.fromkeys(
-        ("group", "station"), "[^/]+?"
-    )
+    known = dict.fromkeys((*_METRES, *_DEGREES), number) | {"group": "[^/]+?", "station": "[^/]+?"}
     if spots:
         names = sorted(spots, key=len, reverse=True)
         options = "|".join("0*" * name.isdecimal() + re.escape(name) for name in names)
@@ -159,9 +138,7 @@ def _compiled(pattern: str, spots: Collection[str]) -> re.Pattern[str]:
         else:
             pieces.append("[^/]*?" if at % 2 else re.escape(piece))
     place = set(fields) - {"z", "group", "station"}
-    is_whole = place in ({"x", "y"}, {"lat", "lon"}, {"spot"}) or (
-        not place and "station" in fields
-    )
+    is_whole = place in ({"x", "y"}, {"lat", "lon"}, {"spot"}) if place else "station" in fields
     if len(set(fields)) < len(fields) or not is_whole:
         raise InputError(
             f"--position_pattern={pattern} needs {{x}} and {{y}}, or {{lat}} and {{lon}}, once"

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from csi_jax.errors import InputError
-from csi_jax.formats import axes, axis_inference, channel_statistics, fields, keys, values
+from csi_jax.formats import axes, axis_inference, channel_statistics, fields, values
 from csi_jax.formats.containers.stored import Contents, Stored, plain
 from csi_jax.formats.part import Hints, Part
 from csi_jax.survey import limits
@@ -48,7 +48,7 @@ def read(kind: str, contents: Contents, hints: Hints) -> Part:
         warnings += (f"{key} looks like delay taps, not subcarriers: if so, give --values=taps",)
     words = ", ".join(sorted(encoded.words)) or ("amplitudes only" if amplitudes else "")
     time, is_bare = fields.time(others, key, len(csi))
-    part = Part(
+    return Part(
         format=kind,
         csi=csi,
         layout=f"{key}: {next(iter(arrays.values()))} as {','.join(order)}"
@@ -62,21 +62,19 @@ def read(kind: str, contents: Contents, hints: Hints) -> Part:
         positions=positions,
         time=time,
         is_time_bare=is_bare,
+        labels=labels(others, key, len(csi), hints),
         station=_station(others, key, csi.shape[1]),
         no_positions=f"it has no positions ({fields.listing(contents)}): name them with"
         " --position_key, or give --positions=FILE",
     )
-    return with_labels(part, others, key, hints)
 
 
-def with_labels(part: Part, contents: Contents, near: str, hints: Hints) -> Part:
-    """With the groups, tracks and devices that these arrays name."""
-    roles = ("group", "track") if hints.is_earlier_run else (*fields.KEYS, "sample")
-    contents = {key: own for key, own in contents.items() if own.shape or not hints.is_earlier_run}
-    labels = {} if part.track is None else {"device": part.track}  # a capture's senders
-    labels = fields.labels(contents, near, len(part.csi), roles) | labels
-    group, track = labels.get("group"), keys.track_of(labels)
-    return dataclasses.replace(part, group=group, track=track, keys=labels)
+def labels(contents: Contents, near: str, count: int, hints: Hints) -> dict[str, np.ndarray]:
+    """The samples' keys among these arrays."""
+    if not hints.is_earlier_run:
+        return fields.labels(contents, near, count, (*fields.KEYS, "sample"))
+    vectors = {key: array for key, array in contents.items() if array.shape}
+    return fields.labels(vectors, near, count, ("group", "track"))
 
 
 def find_csi(
@@ -110,9 +108,9 @@ def find_csi(
 def _station(contents: Contents, near: str, antennas: int) -> np.ndarray | None:
     """Each antenna's. Fractions are the coordinates of one."""
     named = {key: array for key, array in contents.items() if plain(key).startswith("station")}
-    labels = fields.labels(named, near, antennas, ["station"]).get("station")
-    if labels is None or labels.dtype.kind != "f" or (labels == np.round(labels)).all():
-        return labels
+    found = fields.labels(named, near, antennas, ["station"]).get("station")
+    if found is None or found.dtype.kind != "f" or (found == np.round(found)).all():
+        return found
     _log.warning("station is not a label for each of the %d antennas, and is ignored.", antennas)
     return None
 

@@ -1,17 +1,17 @@
 """The arrays of one survey, from those of its files."""
 
-import itertools
 import logging
+import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from csi_jax.errors import FileError, InputError
-from csi_jax.formats import keys
+from csi_jax.formats import clocks, keys
 from csi_jax.formats.part import Part, Positions
 from csi_jax.survey import splits
-from csi_jax.survey.provenance import EACH
 
 _log = logging.getLogger(__name__)
 
@@ -60,42 +60,42 @@ def files(parts: dict[Path, Part]) -> dict[str, Any]:
     if len(parts) == 1:
         return {}
     paths = [path.absolute() for path in parts]
-    folders = zip(*(path.parent.parts for path in paths), strict=False)
-    shared = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, folders)))
-    names = tuple(str(Path(*path.parts[shared:])) for path in paths)
-    sizes = [len(part.csi) for part in parts.values()]
-    return {"files": names, "file": np.repeat(np.arange(len(parts), dtype=np.int32), sizes)}
+    folder = os.path.commonpath([path.parent for path in paths])
+    names = tuple(str(path.relative_to(folder)) for path in paths)
+    return {"files": names, "file": repeated(range(len(parts)), parts).astype(np.int32)}
 
 
-def groups(parts: dict[Path, Part], by_file: bool = False) -> np.ndarray | None:
-    """The files' own. A file without any is a group; with `by_file`, all others then are too."""
-    sizes, lack = zip(*((len(p.csi), p.group is None) for p in parts.values()), strict=True)
-    if all(lack) or (any(lack) and by_file):
-        return np.repeat(np.arange(len(parts)), sizes) if len(parts) > 1 else None
-    names = files(parts).get("files", [""])
-    own = zip(parts.values(), names, sizes, strict=True)
-    return keys.concatenated([np.full(n, f) if p.group is None else p.group for p, f, n in own])
+def repeated(values: Iterable[object], parts: dict[Path, Part]) -> np.ndarray:
+    """A value for each sample, from one for each part."""
+    return np.array(list(values)).repeat([len(part.csi) for part in parts.values()])
 
 
-def series(parts: dict[Path, Part]) -> np.ndarray | None:
-    """Labels of the samples that follow one another in time."""
-    track = tracks(parts)
-    return groups(parts) if track is None else track
+def groups(parts: dict[Path, Part], is_earlier_run: bool) -> np.ndarray | None:
+    """The files' own. A file without any is a group, and in an earlier run all others then are."""
+    own = [part.group for part in parts.values() if part.group is not None]
+    if len(parts) == 1:
+        return own[0] if own else None
+    if not own or (is_earlier_run and len(own) < len(parts)):
+        return repeated(range(len(parts)), parts)
+    kinds = {group.dtype.kind for group in own}
+    if len(own) == len(parts) and len(kinds) == 1 and (kinds != {"U"} or is_earlier_run):
+        return np.concatenate(own)
+    named = zip(parts.values(), files(parts)["files"], strict=True)
+    return np.concatenate([_as_text(part, part.group, name) for part, name in named])
 
 
 def labels(parts: dict[Path, Part]) -> dict[str, np.ndarray]:
     """The keys that the files give their samples, as text; empty where a file lacks one."""
-    each = []
-    for part in parts.values():
-        sender = np.full(len(part.csi), part.senders[0]) if len(part.senders) == 1 else None
-        own = {"group": part.group, "track": part.track, "device": sender}
-        own |= {"device": part.track} if part.senders == (EACH,) else {}
-        each.append({k: keys.as_text(v) for k, v in {**own, **part.keys}.items() if v is not None})
-    blanks = [np.full(len(part.csi), "") for part in parts.values()]
-    return {
-        name: np.concatenate([own.get(name, b) for own, b in zip(each, blanks, strict=True)])
-        for name in dict.fromkeys(itertools.chain(*each))
-    }
+    found = {}
+    for name in ("group", "track", "device", "sample"):
+        each = []
+        for part in parts.values():
+            sender = part.senders[0] if name == "device" and len(part.senders) == 1 else ""
+            own = part.labels.get(name, part.track if name == "track" else None)
+            each.append(_as_text(part, own, sender))
+        if any(own.any() for own in each):
+            found[name] = np.concatenate(each)
+    return found
 
 
 def times(parts: dict[Path, Part]) -> np.ndarray | None:
@@ -112,23 +112,21 @@ def tracks(parts: dict[Path, Part]) -> np.ndarray | None:
     timed = [part for part in parts.values() if part.time is not None]
     if len(parts) == 1:
         return timed[0].track if timed else None
-    if not timed or all(part.track is None and part.group is None for part in timed):
+    if all(part.series is None for part in timed):
         return None  # each file is a group, and so a track
-    labels = []
-    spans: dict[str, list[tuple[float, float]]] = {}
+    found, spans = [], dict[str, list[clocks.Span]]()
     for number, part in enumerate(parts.values()):
-        own = next((a for a in (part.track, part.group) if a is not None), None)
-        labels.append(
-            np.full(len(part.csi), f"file {number}") if own is None else keys.as_text(own)
-        )
-        for name in np.unique(labels[-1]) if part.time is not None else ():
-            assert part.time is not None
-            mine = labels[-1] == name
-            first, last = np.fmin.reduce(part.time[mine]), np.fmax.reduce(part.time[mine])
-            if any(first < end and start < last for start, end in spans.setdefault(name, [])):
-                labels[-1] = np.where(mine, f"{name} in file {number}", labels[-1])
-            spans[name].append((first, last))
-    return np.concatenate(labels)
+        own = _as_text(part, part.series, f"file {number}")
+        if part.time is not None:
+            is_apart = np.zeros(len(own), bool)
+            for name, rows in keys.rows_of(own).items():
+                first, last = clocks.span(part.time[rows])
+                earlier = spans.setdefault(name, [])
+                is_apart[rows] = any(first < end and start < last for start, end in earlier)
+                earlier.append((first, last))
+            own = np.strings.add(own, np.where(is_apart, f" in file {number}", ""))
+        found.append(own)
+    return np.concatenate(found)
 
 
 def stations(parts: dict[Path, Part]) -> np.ndarray | None:
@@ -146,3 +144,7 @@ def stations(parts: dict[Path, Part]) -> np.ndarray | None:
             )
             return None
     return first
+
+
+def _as_text(part: Part, labels: np.ndarray | None, otherwise: str) -> np.ndarray:
+    return np.full(len(part.csi), otherwise) if labels is None else keys.as_text(labels)

@@ -1,6 +1,7 @@
 """A sample's identity: its file, group, track and device, compared exactly."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -22,15 +23,19 @@ def as_text(labels: np.ndarray) -> np.ndarray:
     return np.where(is_whole, whole, names)[inverse]
 
 
-def concatenated(labels: Sequence[np.ndarray]) -> np.ndarray:
-    """As text, if they are of several types."""
-    are_alike = len({own.dtype.kind for own in labels}) == 1
-    return np.concatenate(labels if are_alike else [as_text(own) for own in labels])
+def paired(count: int, *labels: np.ndarray | None) -> np.ndarray:
+    """A number for each combination of labels [count]."""
+    number = np.zeros(count, int)
+    for own in labels:
+        number = number if own is None else splits.number(count * number + splits.number(own))
+    return number
 
 
-def paired(*labels: np.ndarray | None) -> np.ndarray:
-    """A number for each combination of labels."""
-    return splits.number(np.stack([splits.number(own) for own in labels if own is not None], 1))
+def rows_of(labels: np.ndarray) -> dict[Any, np.ndarray]:
+    """Each label's rows, rising."""
+    order = np.argsort(labels, kind="stable")
+    distinct, starts = np.unique(labels[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, starts)[1:], strict=True))
 
 
 def occurrence(labels: np.ndarray) -> np.ndarray:
@@ -43,11 +48,14 @@ def occurrence(labels: np.ndarray) -> np.ndarray:
 def track_of(labels: Mapping[str, np.ndarray]) -> np.ndarray | None:
     """A track is one device's: where a label holds several, it is divided."""
     track, device = labels.get("track"), labels.get("device")
-    if device is None or (own := labels.get("group") if track is None else track) is None:
+    walk = labels.get("group") if track is None else track
+    if device is None or walk is None:
         return device if track is None else track
-    both = np.strings.add(np.strings.add(as_text(device), " "), as_text(own))
-    options = (x for x in (track, device, both) if x is not None)
-    return next(x for x in options if len(np.unique(x)) == len(np.unique(both)))
+    count = paired(len(device), device, walk).max() + 1
+    for own in (track, device):
+        if own is not None and len(np.unique(own)) == count:
+            return own
+    return np.strings.add(np.strings.add(as_text(device), " "), as_text(walk))
 
 
 def run_at_once(
@@ -58,6 +66,6 @@ def run_at_once(
         return False
     rank, rows = np.zeros(len(time), int), tracks.in_order(time, within).rows
     rank[rows] = np.arange(len(rows))
-    own = tracks.in_order(time, paired(series, within))
+    own = tracks.in_order(time, paired(len(time), series, within))
     is_interrupted = np.diff(rank[own.rows], prepend=0) > 1
     return (is_interrupted & (own.seconds <= tracks.GAP * own.usual_step)).sum() >= _INTERRUPTIONS

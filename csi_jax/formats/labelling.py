@@ -5,13 +5,11 @@ import itertools
 import logging
 from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from csi_jax.errors import InputError
 from csi_jax.formats import fields, file_positions, joining, paths, position_files, readers
-from csi_jax.formats.containers.tables import is_frame, of_frame
 from csi_jax.formats.part import Hints, Part, Positions
 from csi_jax.runtime.text import listed
 from csi_jax.survey import geo
@@ -35,16 +33,9 @@ def read(
     sources = list(filter(paths.names_positions, others))
     if hints.labelled and len(sources) == 1 and not any(p.positions for p in parts.values()):
         rest = [file for file in files if file != sources[0]]
-        return read(rest, hints, separately(sources[0], hints), [])
+        return read(rest, hints, position_files.read(sources[0], hints), [])
     _warn_skipped(others)
     return parts, separate
-
-
-def separately(source: Any, hints: Hints) -> Positions:
-    """From a file of their own, or a DataFrame."""
-    if is_frame(source):
-        return position_files.of_table(of_frame(source), "the DataFrame", hints)
-    return position_files.read(source, hints.position_key, None, hints=hints)
 
 
 def by_pattern(
@@ -63,7 +54,7 @@ def by_pattern(
         others = listed(itertools.compress(files, ~is_kept), 2)
         _log.info("Leaving out %s, which --position_pattern does not fit.", others)
     files = list(itertools.compress(files, is_kept))
-    named = file_positions.at_rows(named, np.flatnonzero(is_kept))
+    named = named.at(np.flatnonzero(is_kept))
     if has_spots:
         return by_file(files, hints, named)
     station_of = dict(zip(files, named.labels["station"].tolist(), strict=True))
@@ -90,8 +81,8 @@ def by_file(files: list[Path], hints: Hints, positions: Positions) -> tuple[_Par
     row = {file: at for at, file in enumerate(files)}
     if not parts.keys() <= row.keys():
         raise InputError("its samples have positions of their own, not one for each file")
-    rows = np.repeat([row[file] for file in parts], [len(part.csi) for part in parts.values()])
-    each = file_positions.at_rows(positions, rows)
+    rows = joining.repeated((row[file] for file in parts), parts)
+    each = positions.at(rows)
     labels = {name: each.labels[name] for name in each.labels.keys() & fields.KEYS}
     if "group" in labels:  # which would otherwise join its files into one track
         track = joining.tracks(parts)
@@ -152,7 +143,7 @@ def _listing(files: list[Path], hints: Hints, tables: list[Path]) -> Positions |
     if hints.labelled and tables and not readers.has_positions(files[0]):
         listings = [f for f in tables if f not in files and "file" in position_files.roles_in(f)]
         if len(listings) == 1:
-            return separately(listings[0], hints)
+            return position_files.read(listings[0], hints)
     return None
 
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from csi_jax.errors import naming
@@ -18,6 +17,7 @@ from csi_jax.formats import (
     keys,
     labelling,
     paths,
+    position_files,
     position_join,
     position_log,
     readers,
@@ -102,18 +102,14 @@ def with_flags(known: Hints, data: Any, **given: Any) -> Loaded:
 def load(data: Any, hints: Hints) -> Loaded:
     """`load_survey`, with a model's hints and with the account that `inspect` prints."""
     if tables.is_frame(data):
-        hints, files, data = (
-            dataclasses.replace(hints, frame=data),
-            [Path("DataFrame")],
-            "DataFrame",
-        )
+        hints, data = dataclasses.replace(hints, frame=data), "DataFrame"
+        files = [Path(data)]
     else:
         files = paths.expand(data, deep=hints.position_pattern is not None)
-    name, source, inputs = paths.label(data), hints.positions, files * (hints.frame is None)
+    name, source = paths.label(data), hints.positions
     if source is not None and not tables.is_frame(source):
         source = paths.located(source, data)
-        inputs.append(tables.split(source)[0])
-    separate = None if source is None else labelling.separately(source, hints)
+    separate = None if source is None else position_files.read(source, hints)
     with naming(name):
         if hints.position_pattern is None:
             parts, separate = labelling.read(files, hints, separate, paths.tables_beside(data))
@@ -129,6 +125,8 @@ def load(data: Any, hints: Hints) -> Loaded:
     no_positions = first.no_positions
     if found is None and (pattern := file_positions.likely_pattern(list(parts))):
         no_positions += f"; if the names are coordinates, give --position_pattern='{pattern}'"
+    read = filter(None, (separate, *parts.values(), *(part.positions for part in parts.values())))
+    inputs = (files if hints.frame is None else []) + [f for rows in read for f in rows.inputs]
     survey.provenance = Provenance(
         name=name,
         credit=munich.CREDIT if name == munich.NAME else "",
@@ -140,7 +138,7 @@ def load(data: Any, hints: Hints) -> Loaded:
             channels=first.channels,
             edition=hints.usual.edition,
         ),
-        inputs=(*inputs, *paths.tables_beside(data) * (source is None and separate is not None)),
+        inputs=tuple(dict.fromkeys(inputs)),
         time_offset=hints.time_offset,
         z_is_floor=z_is_floor,
         **joining.files(parts),
@@ -156,21 +154,19 @@ def _survey(
     group, track = joining.groups(parts, hints.is_earlier_run), joining.tracks(parts)
     time, position, crs, z_is_floor = joining.times(parts), None, None, False
     if found is not None:
-        (found, crs), is_log = labelling.in_metres(found, hints.coordinates), False
+        found, crs = labelling.in_metres(found, hints.coordinates)
+        before, is_log = group if track is None else track, False
         if is_separate:
-            found, is_log = position_join.of_samples(found, parts, hints)
-        before, time = group if track is None else track, found.time if time is None else time
-        group, named = found.labels.get("group", group), keys.track_of(found.labels)
-        track = track if named is None else named
+            found, is_log = position_join.of_samples(found, parts, time, before, hints)
+        time = found.time if time is None else time
+        group = group if found.group is None else found.group
+        track = track if found.track is None else found.track
         series = group if track is None else track
         if keys.run_at_once(time, before, series) and not hints.is_earlier_run:
-            series = track = keys.paired(before, series)
-        if hints.time_offset and not is_log:
-            own, log = (
-                keys.paired(np.zeros(len(csi)), series),
-                dataclasses.replace(found, time=time),
-            )
-            found = position_log.at_times(log, own, np.asarray(time), own, hints.time_offset)
+            series = track = keys.paired(len(csi), before, series)  # labels must not mix two walks
+        if hints.time_offset and not is_log:  # the samples' own positions serve as a log
+            log, own = dataclasses.replace(found, time=time), keys.paired(len(csi), series)
+            found = position_log.at_times(log, own, time, own, hints.time_offset)
         position, z_is_floor = labelling.with_storeys(found.values)
     stations = hints.stations.split(",") if isinstance(hints.stations, str) else hints.stations
     return Survey(

@@ -1,12 +1,14 @@
 """A reader's options and its result."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from csi_jax.formats import keys
 from csi_jax.survey.lazy import Csi
 from csi_jax.survey.provenance import Edition, Reading
 
@@ -51,32 +53,60 @@ class Hints:
         return is_raw or self.usual.edition == Edition.VERBATIM
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Rows:
+    """When and whose each row is, of CSI or of positions."""
+
+    time: np.ndarray | None = None
+    is_time_bare: bool = False  # whether nothing gave the unit of `time`
+    labels: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # `fields.LABELS`
+    inputs: tuple[Path, ...] = ()  # the files that were read for them, beside the data's own
+
+    @property
+    def group(self) -> np.ndarray | None:
+        return self.labels.get("group")
+
+    @functools.cached_property
+    def track(self) -> np.ndarray | None:
+        return keys.track_of(self.labels)
+
+    @property
+    def series(self) -> np.ndarray | None:
+        """Labels of the rows that follow one another in time."""
+        return self.group if self.track is None else self.track
+
+
 @dataclasses.dataclass(frozen=True)
-class Positions:
+class Positions(Rows):
     """Positions [n, 2 to 4]: metres, or longitude and latitude; then the height and the floor."""
 
     values: np.ndarray
     key: str
     degrees: bool = False
-    time: np.ndarray | None = None
-    is_time_bare: bool = False  # whether nothing gave the unit of `time`
-    labels: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # `fields.LABELS`
+
+    def at(self, rows: np.ndarray) -> "Positions":
+        """These rows, with NaN and empty labels for the row −1."""
+        is_known = rows >= 0
+        return dataclasses.replace(
+            self,
+            values=np.where(is_known[:, None], self.values[rows], np.nan),
+            time=None if self.time is None else np.where(is_known, self.time[rows], np.nan),
+            labels={
+                name: own[rows] if is_known.all() else np.where(is_known, own[rows].astype(str), "")
+                for name, own in self.labels.items()
+            },
+        )
 
 
 @dataclasses.dataclass(frozen=True)
-class Part:
+class Part(Rows):
     """The content of one file, or of one folder that is a data set."""
 
     format: str
     csi: Csi
     layout: str  # the keys and axes as understood, for `inspect`
     positions: Positions | None = None
-    group: np.ndarray | None = None
-    time: np.ndarray | None = None
-    is_time_bare: bool = False  # whether nothing gave the unit of `time`
     number: np.ndarray | None = None  # each packet's sequence number
-    track: np.ndarray | None = None
-    keys: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # as the file has them
     station: np.ndarray | None = None
     subcarrier_order: str | None = None
     axes: tuple[str, ...] | None = None  # of an array whose format does not fix them

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,36 +18,38 @@ _log = logging.getLogger(__name__)
 _LARGEST_LIST = 1 << 24  # bytes
 
 
-def read(
-    path: Path,
-    key: str | None,
-    samples: int | None,
-    transposed: bool = False,
-    hints: Hints = Hints(),  # noqa: B008  (it is frozen)
-) -> Positions:
-    """A row for each position. `transposed` says that a square array has its samples last.
+def read(source: Any, hints: Hints, transposed: bool = False) -> Positions:
+    """A row for each position, from a file or a DataFrame. A workbook's name may end in #SHEET.
 
-    A workbook's name may end in #SHEET.
+    `transposed` says that a square array has its samples last.
     """
-    (path, sheet), hints = tables.split(path), dataclasses.replace(hints, position_key=key)
+    if tables.is_frame(source):
+        return _of_table(tables.of_frame(source), "the DataFrame", hints)
+    path, sheet = tables.split(source)
     with files.reading(path):
-        if (kind := sniff.format_of(path)) not in CONTAINERS:
+        if (kind := sniff.format_of(path)) in CONTAINERS:
+            found = _of_arrays(CONTAINERS[kind](path), hints, transposed)
+        else:
             sniff.refuse_non_data(path)
-            return of_table(_table(path, kind, key, sheet), path.name, hints)
-        contents = CONTAINERS[kind](path)
-        found = fields.positions(contents, hints)
-        arrays = [name for name, array in contents.items() if array.shape or array.refusal]
-        if found is None and len(arrays) == 1:
-            found = fields.positions(contents, Hints(position_key=arrays[0]))
-        if found is None:
-            listing = fields.listing(contents)
-            raise InputError(f"no positions were found ({listing}): name them with --position_key")
-        found = dataclasses.replace(found, values=found.values.T) if transposed else found
-        roles = ("track",) if hints.is_earlier_run else (*fields.KEYS, "file")
-        return _described(fields.oriented(found, samples), contents, roles)
+            found = _of_table(_table(path, kind, hints.position_key, sheet), path.name, hints)
+    return dataclasses.replace(found, inputs=(path,))
 
 
-def of_table(table: tables.Table, name: str, hints: Hints) -> Positions:
+def _of_arrays(contents: Contents, hints: Hints, transposed: bool) -> Positions:
+    """A single array may have any name."""
+    found = fields.positions(contents, hints)
+    arrays = [name for name, array in contents.items() if array.shape or array.refusal]
+    if found is None and len(arrays) == 1:
+        found = fields.positions(contents, Hints(position_key=arrays[0]))
+    if found is None:
+        listing = fields.listing(contents)
+        raise InputError(f"no positions were found ({listing}): name them with --position_key")
+    found = dataclasses.replace(found, values=found.values.T) if transposed else found
+    roles = ("track",) if hints.is_earlier_run else (*fields.KEYS, "file")
+    return _described(fields.oriented(found, hints.samples), contents, roles)
+
+
+def _of_table(table: tables.Table, name: str, hints: Hints) -> Positions:
     """Two columns of any names are x and y; without a header, three are x, y and z."""
     width, header = table.frame.shape[1], table.header
     is_plain = not fields.names_positions(header, hints.position_key)
@@ -64,7 +67,7 @@ def of_table(table: tables.Table, name: str, hints: Hints) -> Positions:
         contents = contents | {"spot (first column)": dataclasses.replace(contents[first])}
     for text in table.warnings:
         _log.warning("%s: %s.", name, text)
-    for text in columns.unused(dict(list(contents.items())[1:]), hints):
+    for text in columns.unused(list(contents)[1:], hints):
         _log.info("%s: %s.", name, text)
     found = _described(found, contents, fields.LABELS)
     return dataclasses.replace(found, key=f"{name}: {found.key}")

@@ -14,19 +14,30 @@ from csi_jax.runtime.text import listed
 
 _log = logging.getLogger(__name__)
 _Parts = dict[Path, Part]
+_Labels = dict[str, np.ndarray]
+_Pair = tuple[np.ndarray, np.ndarray]  # of the samples, and of the rows
+_KEYS = ("file", *fields.KEYS)
 
 
-def of_samples(table: Positions, parts: _Parts, hints: Hints) -> tuple[Positions, bool]:
+def of_samples(
+    table: Positions,
+    parts: _Parts,
+    time: np.ndarray | None,
+    series: np.ndarray | None,
+    hints: Hints,
+) -> tuple[Positions, bool]:
     """A row for each sample; and whether the table is a log, to which the time offset applied."""
-    time, series = joining.times(parts), joining.series(parts)
-    logged = [table.labels.get(name) for name in ("file", *fields.KEYS)]
-    logged_series = keys.paired(np.zeros(len(table.values)), *logged)
+    own, columns = joining.labels(parts), [name for name in _KEYS if name in table.labels]
+    logged_series = keys.paired(len(table.values), *(table.labels[name] for name in columns))
     warnings: tuple[str, ...] = ()
     if table.time is not None:
         checked, warnings = clocks.checked(table.time, logged_series, table.is_time_bare)
         table = dataclasses.replace(table, time=checked)
-    ours, theirs = _shared_keys(table, parts, keys.run_at_once(table.time, logged_series))
-    rows = _row_by_row(table, parts, ours, theirs)
+    is_needed = keys.run_at_once(table.time, logged_series)
+    pairs = (_shared(name, table.labels[name], parts, own, is_needed) for name in columns)
+    count = sum(len(part.csi) for part in parts.values())
+    ours, theirs = _numbered((count, len(table.values)), *filter(None, pairs))
+    rows = _row_by_row(table, own.get("sample"), ours, theirs)
     is_log = time is not None and table.time is not None
     if rows is not None and time is not None and table.time is not None:
         is_log = position_log.is_log(table.time[rows], time, logged_series[rows])
@@ -38,53 +49,55 @@ def of_samples(table: Positions, parts: _Parts, hints: Hints) -> tuple[Positions
                 f"there are {len(ours)} CSI samples but {len(table.values)} positions in"
                 f" {table.key}{_remedy(table, parts)}"
             )
-        return file_positions.at_rows(table, rows), False
+        return table.at(rows), False
     if keys.run_at_once(table.time, logged_series, theirs) or keys.run_at_once(time, series, ours):
         raise InputError(
             f"several walks or devices run at once, and {table.key} does not say whose each"
             " position is: give it a column `file` with the files' names, or the samples' own"
             " `track`, `device` or `group`. If the files are of several receivers, give --receivers"
         )
-    assert time is not None
     found = position_log.at_times(table, theirs, time, ours, hints.time_offset or 0)
-    own = joining.labels(parts).keys()
     labels = {k: v for k, v in found.labels.items() if k not in own and not hints.is_earlier_run}
     return dataclasses.replace(found, labels=labels), True
 
 
-def _shared_keys(table: Positions, parts: _Parts, is_needed: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Numbers for the samples and the rows, equal where all the labels that both have are.
+def _shared(
+    name: str, column: np.ndarray, parts: _Parts, own: _Labels, is_needed: bool
+) -> _Pair | None:
+    """The samples' labels that go with a column, and its cells as those are spelt.
 
-    A column goes with the samples' labels of its name, or with the names of their files. If the
-    rows cannot be told apart otherwise, it may go with any labels that it has all of.
+    They are those of its name, or the names of their files. If the rows cannot be told apart
+    otherwise, they may be any labels that it has all of; the finest are taken.
     """
-    sizes, own = [len(part.csi) for part in parts.values()], joining.labels(parts)
-    ends = [re.sub(r".*?0*(\d+|[^\W\d_]+)$", r"\1", file.stem) for file in parts]
-    columns = [np.zeros(sum(sizes) + len(table.values))]
-    for name in [name for name in ("file", *fields.KEYS) if name in table.labels]:
-        theirs = keys.as_text(table.labels[name])
-        files, as_files = file_positions.listed_as(list(parts), theirs)
-        others = [np.repeat(ends, sizes), *own.values()]
-        if set(theirs) == set(map(str, range(len(parts)))):  # the files' own groups
-            others.append(np.arange(len(parts)).astype(str).repeat(sizes))
-        options = [np.r_[x, theirs] for x in others if is_needed and np.isin(x, theirs).all()]
-        if all(files) or (name == "file" and any(files)):
-            options.insert(0, np.r_[np.repeat(files, sizes), as_files])
-        if name in own and np.isin(own[name], theirs).any():
-            options = [np.r_[own[name], theirs]]
-        columns += sorted(options, key=lambda both: -len(set(both[: sum(sizes)])))[:1]
-    number = keys.paired(*columns)
-    return number[: sum(sizes)], number[sum(sizes) :]
+    theirs, options = keys.as_text(column), []
+    if name in own and np.isin(own[name], theirs).any():
+        return own[name], theirs
+    files, as_files = file_positions.listed_as(list(parts), theirs)
+    if all(files) or (name == "file" and any(files)):
+        options.append((joining.repeated(files, parts), as_files))
+    if is_needed:
+        ends = (re.sub(r".*?0*(\d+|[^\W\d_]+)$", r"\1", file.stem) for file in parts)
+        others, numbers = [joining.repeated(ends, parts), *own.values()], range(len(parts))
+        if set(theirs.tolist()) == set(map(str, numbers)):  # the files' own groups
+            others.append(joining.repeated(map(str, numbers), parts))
+        options += [(ours, theirs) for ours in others if np.isin(ours, theirs).all()]
+    return max(options, key=lambda pair: len(np.unique(pair[0])), default=None)
+
+
+def _numbered(counts: tuple[int, int], *pairs: _Pair) -> _Pair:
+    """Numbers for the samples and the rows, equal where all these labels are."""
+    number = keys.paired(sum(counts), *map(np.concatenate, pairs))
+    return number[: counts[0]], number[counts[0] :]
 
 
 def _row_by_row(
-    table: Positions, parts: _Parts, ours: np.ndarray, theirs: np.ndarray
+    table: Positions, sample: np.ndarray | None, ours: np.ndarray, theirs: np.ndarray
 ) -> np.ndarray | None:
     """Each sample's row, if there are as many rows as samples: under each key, or else in all."""
-    own, index = joining.labels(parts).get("sample"), table.labels.get("sample")
-    if own is not None and index is not None and np.isin(own, keys.as_text(index)).all():
-        number = keys.paired(np.r_[ours, theirs], np.r_[own, keys.as_text(index)])
-        ours, theirs = number[: len(ours)], number[len(ours) :]
+    index = table.labels.get("sample")
+    if sample is not None and index is not None and np.isin(sample, keys.as_text(index)).all():
+        counts = len(ours), len(theirs)
+        ours, theirs = _numbered(counts, (ours, theirs), (sample, keys.as_text(index)))
     elif index is not None and table.time is None and np.strings.isdecimal(index).all():
         numbers = index.astype(float)
         if len(index) > 3 and (np.diff(np.sort(numbers)) == 1).all() and min(np.diff(numbers)) < 0:

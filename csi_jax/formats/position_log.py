@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from csi_jax.errors import InputError
-from csi_jax.formats import file_positions
+from csi_jax.formats import clocks, keys
 from csi_jax.formats.part import Positions
 from csi_jax.runtime.text import listed
 from csi_jax.survey import sites, tracks
@@ -20,20 +20,20 @@ def is_log(logged: np.ndarray, time: np.ndarray, series: np.ndarray) -> bool:
     """Whether as many positions as samples go with them by their times, and not row by row."""
     known = np.isfinite(time) & np.isfinite(logged)
     ours, theirs = time[known], logged[known]
-    distinct = len(np.unique(np.c_[theirs, series[known]], axis=0))
+    distinct = len(np.unique(keys.paired(len(theirs), theirs, series[known])))
     if len(np.unique(theirs)) < 2 or distinct < 0.9 * len(theirs) or not _overlap(ours, theirs):
         return False  # a coarser clock, or another one, that merely stamps each row
     return bool(np.median(abs(ours - theirs)) > 0.01 * tracks.interval(theirs))
 
 
 def at_times(
-    log: Positions, theirs: np.ndarray, time: np.ndarray, ours: np.ndarray, offset: float
+    log: Positions, theirs: np.ndarray, time: np.ndarray | None, ours: np.ndarray, offset: float
 ) -> Positions:
     """The log at the samples' times, key by key; NaN outside it and in its gaps.
 
     The offset is added to the log's times. A sample has the labels of the entry before it.
     """
-    if log.time is None:
+    if log.time is None or time is None:
         raise InputError("--time_offset needs samples with times: add an array or column `time`")
     for own in (time, log.time):
         tracks.require_fine(own, "a position log")
@@ -45,8 +45,9 @@ def at_times(
         )
     values = _reachable(dataclasses.replace(log, time=logged))
     position, before = np.full((len(time), values.shape[1]), np.nan), np.full(len(time), -1)
-    for key in np.intersect1d(ours, theirs):
-        own, rows = ours == key, np.flatnonzero(theirs == key)
+    samples, entries = keys.rows_of(ours), keys.rows_of(theirs)
+    for key in samples.keys() & entries.keys():
+        own, rows = samples[key], entries[key]
         position[own] = tracks.interpolated(logged[rows], values[rows], time[own])
         rows = rows[np.argsort(logged[rows])]
         before[own] = rows[(np.searchsorted(logged[rows], time[own], "right") - 1).clip(0)]
@@ -57,7 +58,7 @@ def at_times(
         np.isnan(position[:, 0]).sum(),
         len(time),
     )
-    return dataclasses.replace(file_positions.at_rows(log, before), values=position, time=time)
+    return dataclasses.replace(log.at(before), values=position, time=time)
 
 
 def _reachable(found: Positions) -> np.ndarray:
@@ -84,9 +85,7 @@ def _reachable(found: Positions) -> np.ndarray:
 
 
 def _overlap(first: np.ndarray, second: np.ndarray) -> bool:
-    if np.isnan(first).all() or np.isnan(second).all():
-        return False
-    return bool(np.nanmin(first) <= np.nanmax(second) and np.nanmin(second) <= np.nanmax(first))
+    return clocks.shared(clocks.span(first), clocks.span(second)) >= 0
 
 
 def _span(times: np.ndarray) -> str:

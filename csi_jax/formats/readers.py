@@ -89,10 +89,8 @@ def log_messages(parts: dict[Path, Part]) -> None:
 
 def _of_receiver(hints: Hints, file: Path) -> Hints:
     """With the shape that a model has for this file's receiver."""
-    if (
-        hints.shape is None
-        or (antennas := hints.usual.receivers.count(hints.station_of.get(file, ""))) == 0
-    ):
+    antennas = hints.usual.receivers.count(hints.station_of.get(file, ""))
+    if hints.shape is None or antennas == 0:
         return hints
     return dataclasses.replace(hints, shape=(antennas, hints.shape[1]))
 
@@ -106,14 +104,14 @@ def _with_cells(part: Part, hints: Hints) -> Part:
 
     contents = columns.contents(tables.of_frame(pd.DataFrame(cells)), hints)
     positions = fields.own_positions(contents, hints, len(part.csi))
-    return generic.with_labels(dataclasses.replace(part, positions=positions), contents, "", hints)
+    labels = {**generic.labels(contents, "", len(part.csi), hints), **part.labels}
+    return dataclasses.replace(part, positions=positions, labels=labels)
 
 
 def _with_checked_clock(part: Part) -> Part:
     if part.time is None:
         return part
-    device = part.group if part.track is None else part.track
-    time, warnings = clocks.checked(part.time, device, part.is_time_bare)
+    time, warnings = clocks.checked(part.time, part.series, part.is_time_bare)
     return dataclasses.replace(part, time=time, warnings=(*part.warnings, *warnings))
 
 

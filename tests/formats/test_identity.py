@@ -219,3 +219,12 @@ def test_a_file_for_each_floor_and_heights_above_the_floor(tmp_path):
         load_survey(tmp_path / "0.npz", positions=table)
     survey = load_survey(tmp_path / "0.npz", positions=table, position_key="x,y,floor")
     assert (survey.position[::20, 2].tolist(), survey.provenance.z_is_floor) == ([0, 1], True)
+
+
+def test_a_day_is_one_group_though_a_table_writes_it_as_a_float(tmp_path):
+    rows = pd.DataFrame(abs(surveys.room(4).csi[:, 0, :30])).add_prefix("amp_")
+    rows.assign(group=[1, 1, 2, 2]).to_csv(tmp_path / "a.csv")
+    (2 * rows).assign(group=[1.0, 1.0, 2.0, 2.0]).to_csv(tmp_path / "b.csv")
+    assert load_survey(tmp_path).group.tolist() == list("11221122")
+    resumed = load(tmp_path, Hints(usual=Reading(edition=Edition.FIRST_LAYOUTS))).survey
+    assert len(set(resumed.group)) == 4  # so it keeps its test

@@ -28,7 +28,7 @@ SHEETS = {
 
 def read(tmp_path, content, key=None):
     (tmp_path / "p.csv").write_bytes(content)
-    return position_files.read(tmp_path / "p.csv", key, None)
+    return position_files.read(tmp_path / "p.csv", Hints(position_key=key))
 
 
 @pytest.mark.parametrize("sheet", list(SHEETS))
@@ -44,7 +44,7 @@ def test_other_lengths_become_metres_except_for_an_earlier_model(head, unit, tmp
     wanted = np.array([[2, 1], [4, 3]])
     np.testing.assert_allclose(read(tmp_path, f"{head}\n1,2\n3,4\n".encode()).values, wanted * unit)
     earlier = Hints(usual=Reading(edition=Edition.FIRST_LAYOUTS))
-    found = position_files.read(tmp_path / "p.csv", None, None, hints=earlier)
+    found = position_files.read(tmp_path / "p.csv", earlier)
     np.testing.assert_array_equal(found.values, wanted)
 
 

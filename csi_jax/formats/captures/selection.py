@@ -197,7 +197,7 @@ def _part(tool: str, capture: Capture, choice: Choice, kinds: list[Kind | None])
         layout=f"packets of {listed(dict.fromkeys(filter(None, kinds)))}",
         time=None if np.isnan(time).all() else time,
         number=stamps.number if station is None else None,
-        track=np.array(choice.names)[sender] if choice.are_devices else None,
+        labels={"device": np.array(choice.names)[sender]} if choice.are_devices else {},
         station=station,
         subcarrier_order="ascending" if capture.is_ascending else None,
         senders=choice.remembered,

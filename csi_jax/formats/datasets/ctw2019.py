@@ -23,7 +23,7 @@ def read(path: Path, kind: str, contents: Contents, hints: Hints) -> Part | None
     beside = (path.with_name(stem + suffix) for suffix in (path.suffix, ".h5", ".mat"))
     file = next((file for file in beside if stem != path.stem and file.is_file()), None)
     if positions is None and hints.labelled and file is not None:
-        positions = position_files.read(file, None, len(csi), transposed=file.suffix == ".h5")
+        positions = position_files.read(file, Hints(samples=len(csi)), file.suffix == ".h5")
     missing = "it has no positions: put r_Position_CTW_Train beside it, or give --positions=FILE"
     layout = f"{key}: {array} as {','.join(order)}"
     return Part(

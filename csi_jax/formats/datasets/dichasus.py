@@ -23,26 +23,26 @@ _SET = re.compile(r"dichasus-([0-9a-z]+)")
 
 def decoder(
     path: Path, shape: tuple[int, ...], own_offsets_only: bool
-) -> tuple[Callable[[np.ndarray], np.ndarray], list[str], np.ndarray]:
-    """What turns a record's pairs into CSI, notes on that, and each antenna's array."""
+) -> tuple[Callable[[np.ndarray], np.ndarray], dict[Path, str], np.ndarray]:
+    """What turns a record's pairs into CSI, what each side file does, and each antenna's array."""
     limits.require_shape((1, *shape[:2]))
-    notes, correction = ["subcarriers shifted from FFT order"], None
+    uses, correction, spec = {}, None, path.with_name("spec.json")
     order, array = np.arange(shape[0]), np.zeros(shape[0], int)
     offsets = path.with_name(f"reftx-offsets-{path.name.partition('.')[0]}.json")
     if not (offsets.is_file() or own_offsets_only):
         offsets = _shared_offsets(path) or offsets
     if offsets.is_file():
         correction = _correction(offsets, *shape[:2])
-        notes.append(f"calibrated by {offsets.name}")
-    if path.with_name("spec.json").is_file():
-        order, array = _antennas(path.with_name("spec.json"), shape[0])
-        notes.append("antennas ordered by spec.json")
+        uses[offsets] = "calibrated"
+    if spec.is_file():
+        order, array = _antennas(spec, shape[0])
+        uses[spec] = "antennas ordered"
 
     def decode(pairs: np.ndarray) -> np.ndarray:
         csi = np.fft.fftshift(stored.from_parts(pairs[..., 0], pairs[..., 1]), axes=-1)
         return (csi if correction is None else csi * correction)[order]
 
-    return decode, notes, array
+    return decode, uses, array
 
 
 def _shared_offsets(path: Path) -> Path | None:

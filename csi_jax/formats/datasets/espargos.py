@@ -33,13 +33,13 @@ def of_chosen_senders(parts: dict[Path, Part], hints: Hints) -> dict[Path, Part]
         if part.sender is None:
             kept[file] = part
         elif len(rows := np.flatnonzero((number := choice.number(part.sender)) >= 0)):
-            own = part.positions
+            device = np.array(choice.names)[number[rows]]
             kept[file] = dataclasses.replace(
                 part,
                 csi=lazy.take(part.csi, rows),
-                positions=own and dataclasses.replace(own, values=own.values[rows]),
+                positions=part.positions and part.positions.at(rows),
                 time=None if part.time is None else part.time[rows],
-                track=np.array(choice.names)[number[rows]] if len(choice.names) > 1 else None,
+                labels={"device": device} if len(choice.names) > 1 else {},
                 senders=choice.remembered,
             )
     return kept

@@ -44,7 +44,8 @@ def read(files: list[Path], hints: Hints) -> Part:
     """
     number = {file: int(file.stem.rpartition("_")[2]) for file in files}
     folder = files[0].absolute().parent
-    bad = set() if hints.verbatim else _bad_channels(folder)
+    inputs = [] if hints.verbatim else _lists_of_bad_channels(folder)
+    bad = _numbers_in(inputs[0]) if inputs else set()
     files = sorted((file for file in number if number[file] not in bad), key=number.__getitem__)
     if len(files) < len(number):
         _log.info("%d samples are listed in bad_channels, and left out.", len(number) - len(files))
@@ -55,12 +56,12 @@ def read(files: list[Path], hints: Hints) -> Part:
         (len(files), *shape), lambda rows: np.stack([_sample(files[row], shape) for row in rows])
     )
     beside = (at / name for at in (folder, folder.parent) for name in _POSITION_FILES)
-    file, positions, group = next(filter(Path.is_file, beside), None), None, None
+    file, positions, labels = next(filter(Path.is_file, beside), None), None, {}
     if file is not None and hints.labelled:
-        millimetres = position_files.read(file, None, None).values
+        millimetres = position_files.read(file, Hints()).values
         rows = np.array([number[sample] for sample in files])
         if len(millimetres) <= 10 and rows[-1] >= 1000 and (rows % 1000 < 999).all():
-            group, rows = np.divmod(rows // 1000, 10)
+            labels["group"], rows = np.divmod(rows // 1000, 10)
         if rows.max() >= len(millimetres):
             name = files[rows.argmax()].name
             raise InputError(f"{file} has {len(millimetres)} rows, too few for {name}")
@@ -70,13 +71,14 @@ def read(files: list[Path], hints: Hints) -> Part:
         csi=csi,
         layout=f"one file per sample: {shape} as antenna,subcarrier",
         positions=positions,
-        group=group,
+        labels=labels,
+        inputs=(*inputs, file) if file else tuple(inputs),
         no_positions=f"it has no positions: put {' or '.join(_POSITION_FILES)} in the folder",
     )
 
 
-def _bad_channels(folder: Path) -> set[int]:
-    """The numbers that the publisher lists for this scenario."""
+def _lists_of_bad_channels(folder: Path) -> list[Path]:
+    """The publisher's one for this scenario, or none."""
     files = [*sorted(folder.glob(_BAD_CHANNELS)), *sorted(folder.parent.glob(_BAD_CHANNELS))]
     if folder.name.startswith(_OLDER_FOLDER):  # that release keeps all scenarios side by side
         scenario = folder.name.removeprefix(_OLDER_FOLDER)
@@ -85,12 +87,14 @@ def _bad_channels(folder: Path) -> set[int]:
     if len(files) > 1:
         names = listed(file.name for file in files)
         raise InputError(f"its bad channels could be in {names}: keep only this scenario's there")
-    for file in files:
-        with reading(file):
-            (array,) = npy.npy_contents(file).values()
-            values = array.read().ravel()
-            return set(map(int, np.flatnonzero(values) if values.dtype == bool else values))
-    return set()
+    return files
+
+
+def _numbers_in(file: Path) -> set[int]:
+    with reading(file):
+        (array,) = npy.npy_contents(file).values()
+        values = array.read().ravel()
+        return set(map(int, np.flatnonzero(values) if values.dtype == bool else values))
 
 
 def _sample(file: Path, shape: tuple[int, ...] | None) -> np.ndarray:

@@ -34,13 +34,15 @@ def read(path: Path, hints: Hints) -> Part:
                 values.extend(_position(example, key, width))
 
     csi_key = hints.csi_key or "csi"
-    raw = first.array(csi_key)
+    raw, uses = first.array(csi_key), dict[Path, str]()
     if is_espargos := raw.dtype.kind == "c" and raw.ndim >= 2:
         notes = ["antenna axes flattened"] + ["scaled by rssi"] * ("rssi" in first.features)
         arrays = len(raw) if raw.ndim == 4 else 1  # array, row, column, subcarrier
         station = np.arange(arrays).repeat(raw[..., 0].size // arrays)
     elif raw.ndim == 3 and raw.shape[2] == 2:
-        from_pairs, notes, station = dichasus.decoder(path, raw.shape, hints.verbatim)
+        from_pairs, uses, station = dichasus.decoder(path, raw.shape, hints.verbatim)
+        notes = ["subcarriers shifted from FFT order"]
+        notes += [f"{use} by {beside.name}" for beside, use in uses.items()]
     else:
         raise first.error(f"{csi_key} has shape {raw.shape}, not (antennas, subcarriers, 2)")
 
@@ -66,6 +68,7 @@ def read(path: Path, hints: Hints) -> Part:
         csi=LazyCsi((len(offsets), len(station), raw.shape[-1 if is_espargos else 1]), read_rows),
         layout=f"{csi_key}: {raw.dtype.name} {raw.shape} per record; {'; '.join(notes)}",
         positions=positions,
+        inputs=tuple(uses),
         time=None if np.isnan(times).all() else np.array(times),
         station=station if station.any() else None,
         sender=np.array(senders) if any(senders) else None,

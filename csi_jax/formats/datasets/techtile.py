@@ -31,8 +31,7 @@ def read(path: Path, kind: str, contents: Contents, hints: Hints) -> Part | None
         csi=np.where(np.isfinite(csi), csi, 0)[measured][..., None],
         layout=f"{key}: {array} as run,cycle,antenna; cycles without CSI or a position are padding",
         positions=Positions(position[measured], ",".join(columns)),
-        group=run,
+        labels={"group": run, "track": run},
         time=cycle.astype(np.float64),  # the rover's cycles stand in for seconds
-        track=run,
         subcarrier_order="ascending",
     )

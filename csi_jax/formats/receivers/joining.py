@@ -61,9 +61,8 @@ def _antennas(parts: dict[Path, Part], like: dict[str, Part], hints: Hints) -> d
     antennas = antennas or {name: part.csi.shape[1] for name, part in like.items()}
     subcarriers = next(iter(parts.values())).csi.shape[2]
     for file, part in parts.items():
-        if (shape := part.csi.shape[1:]) != (
-            wanted := (antennas[hints.station_of[file]], subcarriers)
-        ):
+        shape, wanted = part.csi.shape[1:], (antennas[hints.station_of[file]], subcarriers)
+        if shape != wanted:
             raise FileError(
                 f"{file}: its (antennas, subcarriers) are {shape}, not {wanted}: all receivers need"
                 " the same subcarriers, and each keeps its antennas"
@@ -80,14 +79,11 @@ def _stations(name: str, part: Part | None, antennas: int) -> np.ndarray:
 
 def _recordings(parts: dict[Path, Part], hints: Hints) -> list[_Recording]:
     """Files go together by their names; and the rest by their spot, or by their times."""
-    spans = {file: _span(part) for file, part in parts.items()}
+    spans = {f: clocks.span(p.time if clocks.is_unix(p.time) else None) for f, p in parts.items()}
     is_single = len({hints.station_of[file] for file in parts}) == len(parts)
 
     def overlap(first: Path, second: Path) -> bool:
-        if is_single:
-            return True
-        one, other = spans[first], spans[second]
-        return bool(one and other and min(one[1], other[1]) > max(one[0], other[0]))
+        return is_single or clocks.shared(spans[first], spans[second]) > 0
 
     by_name: dict[object, _Recording] = {}
     for file in parts:
@@ -117,13 +113,6 @@ def _merged(
     return kept
 
 
-def _span(part: Part) -> tuple[float, float] | None:
-    """On a host's clock."""
-    if part.time is None or not clocks.is_unix(part.time):
-        return None
-    return float(np.nanmin(part.time)), float(np.nanmax(part.time))
-
-
 def of_stations(parts: Sequence[Part | None], antennas: dict[str, int], found: Moments) -> Part:
     """One sample for each moment."""
     present, (time, rows, by) = [part for part in parts if part is not None], found
@@ -137,11 +126,9 @@ def of_stations(parts: Sequence[Part | None], antennas: dict[str, int], found: M
                 csi[is_heard, starts[at] : starts[at + 1]] = part.csi[rows[wanted[is_heard], at]]
         return csi
 
-    def column(arrays: list[np.ndarray | None], blank: object) -> np.ndarray | None:
+    def column(arrays: list[np.ndarray | None], blank: float | None = None) -> np.ndarray:
         """Each sample's value, from the first receiver that has one."""
         found = [(array, rows[:, at]) for at, array in enumerate(arrays) if array is not None]
-        if not found:
-            return None
         stacked = np.stack([array[own] for array, own in found])
         has = np.stack([own >= 0 for _, own in found])
         values = stacked[has.argmax(axis=0), np.arange(len(rows))]
@@ -149,13 +136,10 @@ def of_stations(parts: Sequence[Part | None], antennas: dict[str, int], found: M
             values[~has.any(axis=0)] = blank
         return values
 
-    places = next((part.positions for part in present if part.positions), None)
-    if places is not None:
-        position = column(
-            [p.positions.values if p and p.positions else None for p in parts], np.nan
-        )
-        assert position is not None
-        places = dataclasses.replace(places, values=position)
+    if places := next((part.positions for part in present if part.positions), None):
+        each = [part.positions.values if part and part.positions else None for part in parts]
+        places = dataclasses.replace(places, values=column(each, np.nan))
+    named = dict.fromkeys(name for part in present for name in part.labels)
     missing = (rows < 0).mean(axis=0)
     silent = [n for n, p, share in zip(antennas, parts, missing, strict=True) if p and share > 0.5]
     warnings = [text for part in present for text in part.warnings]
@@ -166,15 +150,9 @@ def of_stations(parts: Sequence[Part | None], antennas: dict[str, int], found: M
         present[0],
         csi=LazyCsi((len(rows), starts[-1], subcarriers), read),
         positions=places,
-        group=column([part.group if part else None for part in parts], None),
         time=time,
         number=None,
-        track=column([part.track if part else None for part in parts], None),
-        keys={
-            name: own
-            for name in present[0].keys
-            if (own := column([p.keys.get(name) if p else None for p in parts], None)) is not None
-        },
+        labels={name: column([p.labels.get(name) if p else None for p in parts]) for name in named},
         station=np.array(receivers),
         receivers=receivers,
         notes=(*present[0].notes, *[note] * bool(by)),

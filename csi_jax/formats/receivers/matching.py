@@ -124,7 +124,7 @@ def _agree(first: np.ndarray, second: np.ndarray, near: float) -> bool:
 
 def _on_one_clock(known: np.ndarray, time: np.ndarray, at_one_spot: bool) -> tuple[np.ndarray, str]:
     """At one spot, any packets go together; and equally many are taken to be the same ones."""
-    overlaps = known.min() <= time.max() and time.min() <= known.max()
+    overlaps = clocks.shared(clocks.span(known), clocks.span(time)) >= 0
     are_dated = clocks.is_unix(known) and clocks.is_unix(time)
     if overlaps and (are_dated or _agree(known, time, _IN_STEP)):
         return time, "time"

@@ -1,6 +1,5 @@
 """Which receiver each file is of."""
 
-import itertools
 import os
 import re
 from collections.abc import Sequence
@@ -61,9 +60,8 @@ def _containing(files: Sequence[Path], texts: dict[str, str], is_asked: bool) ->
         ]
         if ranks:
             found[file] = max(ranks)[2]
-    if is_asked and (
-        absent := [text for name, text in texts.items() if name not in found.values()]
-    ):
+    absent = [text for name, text in texts.items() if name not in found.values()]
+    if is_asked and absent:
         raise InputError(f"--receivers names {listed(absent)}, which is in no file's path")
     order = list(texts)
     return dict(sorted(found.items(), key=lambda item: order.index(item[1])))
@@ -80,13 +78,8 @@ def _differing(names: list[str]) -> list[str]:
     """The names without the words that all of them begin or end with."""
     spans = [[word.span() for word in _WORD.finditer(name)] for name in names]
     words = [_WORD.findall(name) for name in names]
-    first = _shared(words)
-    last = _shared([own[first:][::-1] for own in words])
+    first = len(os.path.commonprefix(words))
+    last = len(os.path.commonprefix([own[first:][::-1] for own in words]))
     if any(first + last >= len(own) for own in words):
         return names
     return [name[own[first][0] : own[-1 - last][1]] for name, own in zip(names, spans, strict=True)]
-
-
-def _shared(words: list[list[str]]) -> int:
-    columns = zip(*words, strict=False)
-    return len(list(itertools.takewhile(lambda column: len(set(column)) == 1, columns)))

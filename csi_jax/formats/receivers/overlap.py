@@ -26,8 +26,7 @@ def ask(parts: dict[Path, Part], hints: Hints) -> None:
     at_spot: dict[object, list[tuple[float, float, Path]]] = {}
     for file, part in parts.items():
         if part.time is not None and np.isfinite(part.time).sum() >= _FEWEST:
-            span = float(np.nanmin(part.time)), float(np.nanmax(part.time))
-            at_spot.setdefault(hints.spot_of.get(file), []).append((*span, file))
+            at_spot.setdefault(hints.spot_of.get(file), []).append((*clocks.span(part.time), file))
     doubts = []
     for spans in map(sorted, at_spot.values()):
         for (start, end, first), (later, last, second) in itertools.pairwise(spans):

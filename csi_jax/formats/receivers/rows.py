@@ -27,20 +27,21 @@ def joined(part: Part, station: np.ndarray, hints: Hints) -> Part:
         raise InputError(f"the model's receivers are {listed(usual, 12)}, not {listed(unknown)}")
     if len(names) == 1:
         return part
-    sample = part.keys.get("sample")
+    sample = part.labels.get("sample")
     is_row_number = sample is not None and len(set(sample)) == len(sample)
     place = np.nan_to_num(part.positions.values).T if part.positions else []
     said = [part.time, part.group, part.track, None if is_row_number else sample, *place]
-    moment = keys.paired(np.zeros(len(station)), *said)
-    moment = keys.paired(moment, keys.occurrence(keys.paired(moment, station)))
+    moment = keys.paired(len(station), *said)
+    turn = keys.occurrence(keys.paired(len(station), moment, station))
+    moment = keys.paired(len(station), moment, turn)
     table = np.full((moment.max() + 1, len(names)), -1)
     for at, name in enumerate(names):
         table[moment[station == name], at] = np.flatnonzero(station == name)
     moments = None if part.time is None else part.time[table.max(axis=1)], table, set[str]()
     if part.time is not None and len(table) > _JOINED * len(station):
-        track = keys.paired(np.zeros(len(station)), part.group, part.track)
+        track = keys.paired(len(station), part.group, part.track)
         own = (np.where(station == name, part.time, np.nan) for name in names)
-        logs = [dataclasses.replace(part, time=time, track=track) for time in own]
+        logs = [dataclasses.replace(part, time=time, labels={"track": track}) for time in own]
         moments = joining.moments(logs, at_one_spot=False, in_one_table=True)
     if len(moments[1]) > _JOINED * len(station) and not usual:
         return part
