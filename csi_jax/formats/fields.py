@@ -49,6 +49,12 @@ def role(key: str) -> str | None:
     return _ROLES.get(_stem(key))
 
 
+def unit_of(name: str) -> str:
+    """The unit of length that a name ends in, if any."""
+    found = re.search(r"(?<![a-z])([cmk]?m|ft|met(?:er|re)s?)[\s)\]]*$", name.lower())
+    return found[1] if found else ""
+
+
 def as_column(heading: str) -> str:
     """A slash in a heading, as in x/mm or /odom/x, does not make a path."""
     return heading.replace("/", " ").strip()
@@ -193,8 +199,10 @@ def _positions(contents: Contents, names: list[str], in_metres: bool) -> Positio
             " name others with --position_key"
         )
     limits.require(max(shape), limits.SAMPLES, "positions")
-    units = (re.findall(r"(?<![a-z])([cmk]m|ft)[)\]]?$", name.lower()) for name in names)
-    scales = [_METRES[unit[0]] if unit and in_metres else 1 for unit in units]
+    units = [unit_of(name) if in_metres else "" for name in names]
+    if "" in units[:2] and not degrees and _METRES.keys() & units:
+        raise InputError(f"only some of {key} name a unit: give each its own, as in x (m)")
+    scales = [_METRES.get(unit, 1) for unit in units]
     values = np.stack([_numbers(contents, name).ravel() for name in names]) * np.c_[scales]
     if len(names) == 1:
         return Positions(values.reshape(shape), key)

@@ -157,7 +157,7 @@ def _survey(
         found, crs = labelling.in_metres(found, hints.coordinates)
         before, is_log = group if track is None else track, False
         if is_separate:
-            found, is_log = position_join.of_samples(found, parts, time, before, hints)
+            found, is_log = position_join.of_samples(found, parts, before, hints)
         time = found.time if time is None else time
         group = group if found.group is None else found.group
         track = track if found.track is None else found.track

@@ -50,18 +50,16 @@ def _of_arrays(contents: Contents, hints: Hints, transposed: bool) -> Positions:
 
 
 def _of_table(table: tables.Table, name: str, hints: Hints) -> Positions:
-    """Two columns of any names are x and y; without a header, three are x, y and z."""
     width, header = table.frame.shape[1], table.header
-    is_plain = not fields.names_positions(header, hints.position_key)
-    if is_plain and hints.position_key is None and width in ((2,) if header else (2, 3)):
-        table = table._replace(header=list("xyz")[:width])
+    if hints.position_key is None and not fields.names_positions(header, None):
+        table = _with_axes(table)
     contents = columns.contents(table, hints)
     if not contents or (found := fields.positions(contents, hints)) is None:
         has = f"its header is {header[:12]}" if header else f"it has {width} columns and no header"
         raise InputError(f"{has}: call the columns x and y, or name them with --position_key=A,B")
     found = fields.oriented(found, None)
     steps = np.diff(found.values[:, 0], prepend=min(found.values[0, 0], 1) - 1)
-    if not header and width == 3 and len(steps) > 3 and (steps == 1).all():
+    if not header and found.values.shape[1] == 3 and len(steps) > 3 and (steps == 1).all():
         raise InputError("its first column could be x or a row number: add a header, such as x,y,z")
     if (first := next(iter(contents))) not in found.key.split(","):  # the spots, unless named
         contents = contents | {"spot (first column)": dataclasses.replace(contents[first])}
@@ -71,6 +69,17 @@ def _of_table(table: tables.Table, name: str, hints: Hints) -> Positions:
         _log.info("%s: %s.", name, text)
     found = _described(found, contents, fields.LABELS)
     return dataclasses.replace(found, key=f"{name}: {found.key}")
+
+
+def _with_axes(table: tables.Table) -> tables.Table:
+    """Two columns of any names are x and y; without a header, three are x, y and z."""
+    header = list(table.header) or [""] * table.frame.shape[1]
+    filled = [at for at, name in enumerate(header) if name or table.frame[at].notna().any()]
+    if len(filled) not in ((2,) if table.header else (2, 3)):
+        return table
+    for axis, at in zip("xyz", filled, strict=False):
+        header[at] = f"{axis} {fields.unit_of(header[at])}".strip()
+    return table._replace(header=header)
 
 
 def roles_in(path: Path) -> set[str | None]:

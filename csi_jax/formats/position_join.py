@@ -20,14 +20,11 @@ _KEYS = ("file", *fields.KEYS)
 
 
 def of_samples(
-    table: Positions,
-    parts: _Parts,
-    time: np.ndarray | None,
-    series: np.ndarray | None,
-    hints: Hints,
+    table: Positions, parts: _Parts, series: np.ndarray | None, hints: Hints
 ) -> tuple[Positions, bool]:
     """A row for each sample; and whether the table is a log, to which the time offset applied."""
-    own, columns = joining.labels(parts), [name for name in _KEYS if name in table.labels]
+    time, own = joining.times(parts), joining.labels(parts)
+    columns = [name for name in _KEYS if name in table.labels]
     logged_series = keys.paired(len(table.values), *(table.labels[name] for name in columns))
     warnings: tuple[str, ...] = ()
     if table.time is not None:

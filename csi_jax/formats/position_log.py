@@ -51,11 +51,12 @@ def at_times(
         position[own] = tracks.interpolated(logged[rows], values[rows], time[own])
         rows = rows[np.argsort(logged[rows])]
         before[own] = rows[(np.searchsorted(logged[rows], time[own], "right") - 1).clip(0)]
+    unknown = np.isnan(position[:, 0]).sum()
     _log.log(
-        logging.WARNING if (before < 0).any() else logging.INFO,
+        logging.WARNING if (before < 0).any() or 2 * unknown > len(time) else logging.INFO,
         "Positions are interpolated from %s; %d of %d samples lie outside it or in a gap.",
         log.key,
-        np.isnan(position[:, 0]).sum(),
+        unknown,
         len(time),
     )
     return dataclasses.replace(log.at(before), values=position, time=time)

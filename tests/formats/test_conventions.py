@@ -1,5 +1,6 @@
 import gzip
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -131,3 +132,24 @@ def test_deepmimos_time_axis_and_time_domain():
     for channel in (paths, ragged):
         with pytest.raises(InputError, match="time domain"):
             csi_jax.from_deepmimo(channel)
+
+
+@pytest.mark.parametrize(
+    "write", [writers.ctw2019_mat, writers.leuven, writers.dichasus_calibrated]
+)
+def test_the_files_beside_the_data_are_inputs_too(write, tmp_path):
+    if write is writers.leuven:
+        np.save(tmp_path / "bad_channels.npy", [9])
+    inputs = load_survey(write(tmp_path, CSI, POSITION)).provenance.inputs
+    assert set(inputs) == set(filter(Path.is_file, tmp_path.rglob("*")))
+
+
+@pytest.mark.parametrize("name", ["spots.csv", "positions.npy"])
+def test_positions_found_in_the_folder_are_inputs_and_other_tables_are_not(name, tmp_path):
+    np.savez(tmp_path / "a.npz", csi=CSI)
+    if name == "spots.csv":
+        (tmp_path / name).write_text("file,x,y\na.npz,1,2\n")
+    else:
+        np.save(tmp_path / name, POSITION)
+    (tmp_path / "predictions.csv").write_text("index,x,y\n0,1,2\n")
+    assert [file.name for file in load_survey(tmp_path).provenance.inputs] == ["a.npz", name]

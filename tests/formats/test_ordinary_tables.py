@@ -70,7 +70,7 @@ def test_a_year_of_two_digits_between_dashes_is_refused(table):
 def test_lists_may_have_gaps_but_not_several_lengths(table):
     survey = load_survey(table(pd.DataFrame({"amp": ["[1.5, null, 2]"] * 4}), group=1))
     assert np.nan_to_num(survey.csi[0]).tolist() == [[1.5, 0, 2]]
-    with pytest.raises(InputError, match="line 2: the lists in .* differ in length"):
+    with pytest.raises(InputError, match="line 2: .*lists differ in length"):
         load_survey(table(pd.DataFrame({"amp": ["[[1, 2, 3], [4]]"] * 4}), group=1))
 
 
@@ -115,3 +115,50 @@ def test_groups_may_be_dates_or_bytes(tmp_path, group):
     arrays = {"group": group.repeat(2), "time": np.arange(4.0), "device": "phone"}
     np.savez(tmp_path / "a.npz", csi=CSI, **arrays)
     np.testing.assert_array_equal(load_survey(tmp_path / "a.npz").group, group.repeat(2))
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        (",1,2\n" * 4, [[1, 2]] * 4),
+        ("along (cm),across (cm)\n" + "100,200\n" * 4, [[1, 2]] * 4),
+        ("x (m),y (m),height (cm)\n" + "1,2,150\n" * 4, [[1, 2, 1.5]] * 4),
+        ("nan nan\n" + "1 2\n" * 3, [[np.nan] * 2] + [[1, 2]] * 3),
+    ],
+)
+def test_plain_positions_keep_their_rows_columns_and_units(tmp_path, table, text, wanted):
+    (tmp_path / "p.csv").write_text(text)
+    np.testing.assert_array_equal(
+        load_survey(table(), positions=tmp_path / "p.csv").position, wanted
+    )
+
+
+@pytest.mark.parametrize("header", [["x", "y (cm)"], ["x", "y", "z (mm)"]])
+def test_a_unit_that_may_be_meant_for_all_columns_is_refused(table, header):
+    with pytest.raises(InputError, match="only some of .* name a unit"):
+        load_survey(table(**dict.fromkeys(header, 100)))
+
+
+def test_a_text_cell_does_not_change_a_workbooks_numbers(tmp_path, table):
+    pd.DataFrame({"x": [1.125, 2.375, 3.625, "1,5"], "y": 0}).to_excel(tmp_path / "p.xlsx")
+    with pytest.raises(InputError, match="line 5: '1,5' is not a number"):
+        load_survey(table(), positions=tmp_path / "p.xlsx")
+
+
+def test_odd_cells_of_a_frame():
+    assert np.isnan(load_survey(pd.DataFrame({"amp": [[1.0, None, 2.0]] * 4})).csi[0, 0, 1])
+    assert load_survey(AMPLITUDES.assign(group=[[1], [1], [2], [2]])).group[2] == "[2]"
+    with pytest.raises(InputError, match="lists differ in length"):
+        load_survey(pd.DataFrame({"amp": [[[1, 2], [3]]] * 4}))
+
+
+def test_long_labels_with_gaps_stay_apart_in_parquet(tmp_path):
+    group = pd.array([2**60, 2**60 + 1, None, None], "Int64")
+    AMPLITUDES.assign(group=group).to_parquet(tmp_path / "a.parquet")
+    assert load_survey(tmp_path / "a.parquet").group.tolist() == [*map(str, group[:2]), "", ""]
+
+
+def test_a_log_that_misses_most_samples_gets_a_warning(table, caplog):
+    log = pd.DataFrame({"time": [-0.5, 0, 0.5], "x": 1, "y": 2})
+    load_survey(table(time=range(4)), positions=log)
+    assert "3 of 4 samples lie outside" in caplog.text

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import re
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,11 +16,12 @@ if TYPE_CHECKING:
 
 NUMBER = re.compile(r"[-+−]?(\d+([.,'’ ]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?")
 DATE = r"\d:\d|\d[-/]\d+[-/]\d|^\d\d?\.\d\d?\.\d{4}"
-_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 could be either
+GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 could be either
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "nat")
 _LIST = re.compile(r"array\(|(\[|\((?=.*,))[\s\[(]*([-+−.\d\]]|np\.|array|nan|null|None|inf)", re.I)
 _EITHER = "has a decimal comma or one between thousands: write the numbers as 1.234 or 1234"
 _ISO = "write seconds, or all dates like 2024-05-31 14:30:00"
+_SEQUENCES = (list, tuple, np.ndarray)
 _AROUND_ITEMS = re.compile(r"np\.\w+|array|dtype=\w+|[\[\](),;]")
 
 
@@ -30,14 +31,14 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     for cell in filter(NUMBER.fullmatch, cells):
         if re.search(r"\d([.,])\d{3}\1\d{3}$", cell):  # a repeated mark groups thousands
             votes["." if "," in cell else ","] += 1
-        elif not _GROUPED.fullmatch(cell):
+        elif not GROUPED.fullmatch(cell):
             votes.update(m for m in re.findall("[.,]", cell)[-1:] if cell.count(m) == 1)
     return max(votes, key=votes.__getitem__, default=None)
 
 
 def text(column: "pd.Series") -> np.ndarray:
     """Labels, exactly as they are written. A missing one is empty."""
-    codes, distinct = column.factorize()
+    codes, distinct = (column.astype("str") if column.dtype == object else column).factorize()
     names = np.array([*(" ".join(str(name).split()) for name in distinct), ""])
     limits.require(names.itemsize * len(codes), limits.WHOLE_BYTES, "bytes of labels")
     return names[codes]
@@ -71,7 +72,7 @@ def _parsed(block: "pd.DataFrame", usual: str | None) -> np.ndarray:
         return np.concatenate([_items(cell, line) for line, cell in cells.items()])
     mark = decimal_mark(cells[cells.str.contains("[.,]")].iloc[:1000]) or usual
     if mark is None:
-        _refuse(given, cells.str.fullmatch(_GROUPED.pattern) & cells.str.contains(","), _EITHER)
+        _refuse(given, cells.str.fullmatch(GROUPED.pattern) & cells.str.contains(","), _EITHER)
     mark, thousands = (",", "[.'’ ]") if mark == "," else (".", "[,'’ ]")
     number = rf"([1-9]\d{{0,2}}({thousands}\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+"
     is_number = cells.str.fullmatch(rf"[-+]?(({number})(e[-+]?\d+)?|inf(inity)?)")
@@ -82,7 +83,7 @@ def _parsed(block: "pd.DataFrame", usual: str | None) -> np.ndarray:
 def are_lists(column: "pd.Series") -> bool:
     """Whether the cells hold lists or arrays, or the text that Python prints for them."""
     first = next(iter(column.dropna()), "")
-    return np.ndim(first) > 0 or bool(_LIST.match(str(first)))
+    return isinstance(first, _SEQUENCES) or bool(_LIST.match(str(first)))
 
 
 def lists(column: "pd.Series") -> np.ndarray:
@@ -90,9 +91,12 @@ def lists(column: "pd.Series") -> np.ndarray:
     rows = {}
     for at, (line, cell) in enumerate(column.items()):
         if isinstance(cell, str) and cell.strip("[] "):
-            rows[at] = _nested(cell, line) if cell.count("[") > 1 else _items(cell, line)
-        elif np.ndim(cell) and len(cell):
-            rows[at] = np.array([*cell]) if np.asarray(cell).dtype == object else np.asarray(cell)
+            if cell.count("[") > 1:
+                cell = [_items(own, line) for own in re.findall(r"\[[^\[\]]*\]", cell)]
+            else:
+                cell = _items(cell, line)
+        if isinstance(cell, _SEQUENCES) and len(cell):
+            rows[at] = _array(cell, line)
     shape = next((row.shape for row in rows.values()), (0,))
     if odd := [at for at, row in rows.items() if row.shape != shape]:
         raise InputError(
@@ -106,11 +110,14 @@ def lists(column: "pd.Series") -> np.ndarray:
     return found
 
 
-def _nested(cell: str, line: int) -> np.ndarray:
-    inner = [_items(own, line) for own in re.findall(r"\[[^\[\]]*\]", cell)]
-    if len(set(map(len, inner))) != 1:
-        raise InputError(f"line {line}: the lists in {cell[:40]!r} differ in length")
-    return np.stack(inner)
+def _array(cell: Any, line: int) -> np.ndarray:
+    try:
+        items = np.asarray([*cell] if getattr(cell, "dtype", None) == np.dtype(object) else cell)
+        return items if items.dtype.kind in "iufc" else items.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"line {line}: a cell's lists differ in length, or are not numbers"
+        ) from error
 
 
 def _items(cell: str, line: int) -> np.ndarray:

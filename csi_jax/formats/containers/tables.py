@@ -202,8 +202,14 @@ def _rows(sheet: Any, size: int, most: int | None) -> dict[int, list[str]]:
     for line, row in enumerate(itertools.islice(sheet.iter_rows(values_only=True), most), start=1):
         _require_filled(count := count + max(len(row), 4), size)
         if row.count(None) < len(row):
-            rows[line] = ["" if value is None else str(value).strip() for value in row]
+            rows[line] = list(map(_as_text, row))
     return rows
+
+
+def _as_text(value: object) -> str:
+    """A stored 1.125 gets a further digit, lest decimal commas in text cells make it 1125."""
+    cell = "" if value is None else str(value).strip()
+    return f"{cell}0" if isinstance(value, float) and cells.GROUPED.fullmatch(cell) else cell
 
 
 def _parquet(path: Path) -> "pd.DataFrame":
@@ -219,7 +225,7 @@ def _parquet(path: Path) -> "pd.DataFrame":
     limits.require(size, limits.WHOLE_BYTES, "bytes of a table")
     texts = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"}
     with pq.ParquetFile(path, read_dictionary=list(texts)) as file:
-        frame = file.read().to_pandas(ignore_metadata=True)
+        frame = file.read().to_pandas(ignore_metadata=True, integer_object_nulls=True)
     names = (column.cat.categories for _, column in frame.select_dtypes("category").items())
     longest = sum(max((len(str(name)) for name in own), default=0) for own in names)
     limits.require(longest * len(frame), limits.WHOLE_BYTES, "bytes of text in a table")
@@ -282,8 +288,9 @@ def _is_total(frame: "pd.DataFrame") -> str | None:
 
 
 def _is_data(row: list[str]) -> bool:
-    """Whether it has two or more numbers."""
-    return len(list(itertools.islice(filter(cells.NUMBER.fullmatch, row), 2))) == 2
+    """Whether it has two or more numbers, known or not."""
+    numbers = (cell for cell in row if cell.lower() == "nan" or cells.NUMBER.fullmatch(cell))
+    return len(list(itertools.islice(numbers, 2))) == 2
 
 
 def _count(row: Iterable[str]) -> int:

@@ -78,8 +78,8 @@ def _differing(names: list[str]) -> list[str]:
     """The names without the words that all of them begin or end with."""
     spans = [[word.span() for word in _WORD.finditer(name)] for name in names]
     words = [_WORD.findall(name) for name in names]
-    first = len(os.path.commonprefix(words))
-    last = len(os.path.commonprefix([own[first:][::-1] for own in words]))
+    first = len(os.path.commonprefix(words))  # noqa: RUF071  (these are no paths)
+    last = len(os.path.commonprefix([own[first:][::-1] for own in words]))  # noqa: RUF071
     if any(first + last >= len(own) for own in words):
         return names
     return [name[own[first][0] : own[-1 - last][1]] for name, own in zip(names, spans, strict=True)]
