@@ -27,6 +27,7 @@ class Reading:
     receivers: tuple[str, ...] = ()  # the name of each antenna's, if they had files of their own
     channels: tuple[int, ...] = ()  # Wi-Fi's, by receiver and then sender; 0 where unknown
     edition: Edition = Edition.CURRENT
+    z_is_floor: bool = False  # as `Provenance` has it, for the positions of later files
     kind: str | None = None  # a model's, of `survey.value_kind`; None if that is not known
 
     @property
