@@ -111,13 +111,19 @@ def in_metres(found: Positions, coordinates: str | None) -> tuple[Positions, str
     return dataclasses.replace(found, values=values), crs
 
 
-def with_storeys(values: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Positions [n, 2 or 3], and whether z is the floor's number, for want of a height."""
+def with_storeys(values: np.ndarray, hints: Hints) -> tuple[np.ndarray, bool]:
+    """Positions [n, 2 or 3], and whether z is the floor's number, for want of a height.
+
+    A model's z stays what it was in training, however many floors later files cover.
+    """
     if values.shape[1] < 4:
         return values, False
     z, floor = values[np.isfinite(values[:, 0]), 2:].T
     floors = np.unique(floor[np.isfinite(floor)])
-    if len(floors) < 2:
+    is_for_model = hints.shape is not None
+    if hints.usual.z_is_floor or (hints.position_key and np.isnan(z).all() and not is_for_model):
+        return values[:, [0, 1, 3]], True
+    if len(floors) < 2 or is_for_model:
         return values[:, : 2 if np.isnan(z).all() else 3], False
     if len(np.unique(z[np.isfinite(z)])) < 2:
         return values[:, [0, 1, 3]], True

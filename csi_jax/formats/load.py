@@ -137,6 +137,7 @@ def load(data: Any, hints: Hints) -> Loaded:
             receivers=first.receivers,
             channels=first.channels,
             edition=hints.usual.edition,
+            z_is_floor=z_is_floor,
         ),
         inputs=tuple(dict.fromkeys(inputs)),
         time_offset=hints.time_offset,
@@ -167,7 +168,7 @@ def _survey(
         if hints.time_offset and not is_log:  # the samples' own positions serve as a log
             log, own = dataclasses.replace(found, time=time), keys.paired(len(csi), series)
             found = position_log.at_times(log, own, time, own, hints.time_offset)
-        position, z_is_floor = labelling.with_storeys(found.values)
+        position, z_is_floor = labelling.with_storeys(found.values, hints)
     stations = hints.stations.split(",") if isinstance(hints.stations, str) else hints.stations
     return Survey(
         lazy.settle(csi),

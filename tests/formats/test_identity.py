@@ -228,3 +228,18 @@ def test_a_day_is_one_group_though_a_table_writes_it_as_a_float(tmp_path):
     assert load_survey(tmp_path).group.tolist() == list("11221122")
     resumed = load(tmp_path, Hints(usual=Reading(edition=Edition.FIRST_LAYOUTS))).survey
     assert len(set(resumed.group)) == 4  # so it keeps its test
+
+
+def test_a_models_z_stays_what_it_was_in_training(tmp_path):
+    np.save(tmp_path / "a.npy", integers(40, 2, 8))
+    both = pd.DataFrame(WALKS, columns=["x", "y"]).assign(z=1.2, floor=np.repeat([2, 3], 20))
+    one = both.assign(floor=3)
+
+    def later(trained_on, tested_on):
+        usual = load_survey(tmp_path / "a.npy", positions=trained_on).provenance.reading
+        hints = Hints(shape=(2, 8), usual=usual, positions=tested_on)
+        return set(load(tmp_path / "a.npy", hints).survey.position[:, 2])
+
+    assert (later(both, one), later(one, both)) == ({3}, {1.2})
+    asked = load_survey(tmp_path / "a.npy", positions=one, position_key="x,y,floor")
+    assert set(asked.position[:, 2]) == {3}
