@@ -16,13 +16,8 @@ SUBCARRIER = "subcarrier"
 COMPLEX = "complex"
 REPEAT = "repeat"
 Axes = tuple[str, ...]
-_SPELLINGS = {
-    **dict.fromkeys(("sample", "samples", "n"), SAMPLE),
-    **dict.fromkeys(("antenna", "antennas", "a"), ANTENNA),
-    **dict.fromkeys(("subcarrier", "subcarriers", "k"), SUBCARRIER),
-    **dict.fromkeys(("complex", "c"), COMPLEX),
-    **dict.fromkeys(("repeat", "repeats", "r"), REPEAT),
-}
+_SHORT = {"n": SAMPLE, "a": ANTENNA, "k": SUBCARRIER, "c": COMPLEX, "r": REPEAT}
+_SPELLINGS = _SHORT | {f"{axis}s": axis for axis in _SHORT.values()}
 
 
 class _Option(NamedTuple):
@@ -38,8 +33,8 @@ def words(text: str) -> Axes:
 def parse(text: str, array: stored.Stored) -> Axes:
     """The axes named by `--axes`, checked against the array."""
     axes = words(text)
-    if not set(axes) <= set(_SPELLINGS.values()):
-        names = ", ".join(dict.fromkeys(_SPELLINGS.values()))
+    if not set(axes) <= set(_SHORT.values()):
+        names = ", ".join(_SHORT.values())
         raise InputError(f"--axes={text} is not a comma-separated list of {names}")
     if len(axes) != len(array.shape):
         raise InputError(f"--axes={text} names {len(axes)} axes, but the CSI is {array}")

@@ -124,12 +124,12 @@ def oriented(found: Positions, samples: int | None) -> Positions:
 def time(contents: Contents, near: str, samples: int) -> tuple[np.ndarray | None, bool]:
     """In seconds, and whether nothing gave their unit."""
     name = min(_having(contents, "time", near), key=lambda key: plain(key) != "time", default=None)
-    found = name and _vector(contents, name, [samples], "iufmM", f"{samples} times")
-    if not isinstance(found, np.ndarray) or name is None:
+    found = _vector(contents, name, [samples], "iufmM", f"{samples} times") if name else None
+    if name is None or found is None:
         return None, False
     if found.dtype.kind in "mM":
         return as_time(found), False
-    return times.in_seconds(name, found), times.is_bare(name, found)
+    return times.in_seconds(name, found)
 
 
 def labels(

@@ -120,9 +120,8 @@ def _kind(file: Path) -> str | None:
         return "arrays"
     with reading(file):
         kind = sniff.format_of(file) if file.is_file() else None
-        if kind in (*TOOLS, "CSV") or (
-            kind == "Parquet" and table.is_header(tables.names_in(file))
-        ):
+        has_columns = kind == "Parquet" and table.is_header(tables.names_in(file))
+        if has_columns or kind in (*TOOLS, "CSV"):
             return "log"
     return None if kind in (None, "npz", *tables.KINDS) else "arrays"
 

@@ -90,4 +90,4 @@ def _overlap(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def _span(times: np.ndarray) -> str:
-    return "none" if np.isnan(times).all() else f"{np.nanmin(times):.3f} to {np.nanmax(times):.3f}"
+    return "none" if np.isnan(times).all() else "{:.3f} to {:.3f}".format(*clocks.span(times))

@@ -109,6 +109,5 @@ def _described(counts: Counter[str]) -> str:
 
 def _address(text: str) -> str:
     digits = re.sub(r"[\s:.-]", "", text)
-    return (
-        ":".join(re.findall("..", digits)) if re.fullmatch("[0-9a-f]{12}", digits) else text.strip()
-    )
+    is_address = re.fullmatch("[0-9a-f]{12}", digits)
+    return ":".join(re.findall("..", digits)) if is_address else text.strip()

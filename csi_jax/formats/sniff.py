@@ -49,10 +49,9 @@ def format_of(path: Path) -> str | None:
         return "MATLAB v7.3"  # whichever version its header names
     if known == "npz" and tables.is_workbook(path):
         return "xlsx"
-    if known == "npy" and npy_records.is_file_of_them(
-        head, _head(path, at=npy_records.first_size(head))
-    ):
-        return "npy records"
+    if known == "npy":
+        second = _head(path, at=npy_records.first_size(head))
+        return "npy records" if npy_records.is_file_of_them(head, second) else known
     if known or is_hdf5:
         return known or "HDF5"
     return tool_of(head) or ("CSV" if table.recognises(head) else None)

@@ -1,14 +1,12 @@
 """Times as people log them, in seconds."""
 
 import datetime
-import logging
 import re
 
 import numpy as np
 
-from csi_jax.formats.clocks import UNIX_RANGE
+from csi_jax.formats import clocks
 
-_log = logging.getLogger(__name__)
 NAMES = ("time", "times", "timestamp", "timestamps", "unixtime", "datetime")
 _PER_SECOND = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}
 _UNIT = re.compile(rf"[\s_/(\[]+(?:in )?({'|'.join(_PER_SECOND)})[)\]]?$", re.IGNORECASE)
@@ -25,17 +23,12 @@ def without_unit(name: str) -> tuple[str, float | None]:
     return (name[: unit.start()], _PER_SECOND[unit[1].lower()]) if unit else (name, None)
 
 
-def in_seconds(name: str, values: np.ndarray) -> np.ndarray:
-    """Numbers in the unit that their name gives, or that their size shows for a Unix time."""
+def in_seconds(name: str, values: np.ndarray) -> tuple[np.ndarray, bool]:
+    """By the unit in their name, or a Unix time's size; and whether neither shows one."""
     values, (_, per_second) = values.astype(np.float64), without_unit(name)
-    known = values[np.isfinite(values)]
-    if per_second is None and len(known):
-        for unit in ("ms", "us", "ns"):
-            low, high = (end * _PER_SECOND[unit] for end in UNIX_RANGE)
-            if low <= known.min() and known.max() <= high:
-                _log.debug("%s is taken as Unix time in %s.", name, unit)
-                per_second = _PER_SECOND[unit]
-    return values / (per_second or 1)
+    for unit in (1e3, 1e6, 1e9):
+        per_second = per_second or (unit if clocks.is_unix(values / unit) else None)
+    return values / (per_second or 1), per_second is None
 
 
 def found_in(text: str) -> float:
@@ -53,9 +46,3 @@ def found_in(text: str) -> float:
     except ValueError:
         return np.nan
     return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
-
-
-def is_bare(name: str, values: np.ndarray) -> bool:
-    """Whether numbers are taken as seconds though neither their name nor their size says so."""
-    is_large = np.fmin.reduce(values, initial=np.inf, dtype=float) >= UNIX_RANGE[0] * 1e3
-    return without_unit(name)[1] is None and not is_large

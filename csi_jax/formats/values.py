@@ -136,7 +136,7 @@ def _single(key: str, array: Stored, words: set[str], notes: list[str], hints: H
         return array
     if kind in ("iq", "qi"):
         return dataclasses.replace(array, dtype=np.dtype(np.complex64))  # so, with no axis of pairs
-    named = by_name(key)
+    named, is_signed = by_name(key), (stored.excerpt(array) < 0).any()
     if hints.axes is None:
         has_pairs = 2 in array.shape and len(array.shape) > 2
     else:
@@ -150,7 +150,7 @@ def _single(key: str, array: Stored, words: set[str], notes: list[str], hints: H
     elif kind is None and _look_like_decibels(array, hints) and not (has_pairs and hints.axes):
         kind = "db"
         notes.append(f"{key} is never above zero, and is read as decibels; --values changes that")
-    elif kind is None and not has_pairs and "taps" not in words and _is_signed(array):
+    elif kind is None and is_signed and not has_pairs and "taps" not in words:
         require_amplitudes(key, array)
     return _amplitudes(key, array, kind, notes, hints) if kind in _MAGNITUDES else array
 
@@ -163,14 +163,10 @@ def _marks(excerpt: np.ndarray, hints: Hints) -> tuple[int, ...]:
     return (*_NOT_HEARD, 0) if heard.size and heard.max() < _LOUDEST_DBM else _NOT_HEARD
 
 
-def _is_signed(array: Stored) -> bool:
-    return bool((stored.excerpt(array) < 0).any())
-
-
 def _look_like_decibels(array: Stored, hints: Hints) -> bool:
     excerpt = stored.excerpt(array)
     is_above_zero = (excerpt > 0) & ~np.isin(excerpt, _marks(excerpt, hints))
-    return _is_signed(array) and not is_above_zero.any()
+    return bool((excerpt < 0).any() and not is_above_zero.any())
 
 
 def require_amplitudes(key: str, array: Stored) -> None:

@@ -67,33 +67,23 @@ def refused(why: str) -> Stored:
     return Stored((), np.dtype(object), take, why)
 
 
-def excerpt(array: Stored) -> np.ndarray:
-    """All of a small array; of a large one, a run from the middle of its longest axis."""
-    return _take_rows(array, lambda count, length: np.arange(count) + (length - count) // 2)
-
-
-def has_negatives(array: Stored, tolerance: float = 0) -> bool:
-    """Whether a real array has any beyond this fraction of its maximum.
-
-    Of a large one, rows from all over its longest axis are checked.
-    """
-
-    def spread(count: int, length: int) -> np.ndarray:
-        count = count if count == length else min(count, _SPREAD_ROWS)
-        return np.arange(count) * length // count
-
-    values = np.append(_take_rows(array, spread), excerpt(array))
-    return bool((values < -tolerance * float(values[np.isfinite(values)].max(initial=0))).any())
-
-
-def _take_rows(array: Stored, rows: Callable[[int, int], np.ndarray]) -> np.ndarray:
-    """`rows` picks up to so many of the longest axis's, given its length."""
+def excerpt(array: Stored, is_spread: bool = False) -> np.ndarray:
+    """All of a small array; else rows of its longest axis, from the middle or from all over."""
     axis = int(np.argmax(array.shape))
     length = array.shape[axis]
     count = min(max(_EXCERPT_BYTES * length // (8 * array.size), 1), length)
     if 8 * count * array.size > WINDOW_BYTES * length:
         return np.zeros((0,) * len(array.shape), array.dtype)  # a shape that the limits will refuse
-    return array.take(rows(count, length), axis)
+    if is_spread and count < length:
+        count = min(count, _SPREAD_ROWS)
+        return array.take(np.arange(count) * length // count, axis)
+    return array.take(np.arange(count) + (length - count) // 2, axis)
+
+
+def has_negatives(array: Stored, tolerance: float = 0) -> bool:
+    """Whether excerpts of a real array have any beyond this fraction of their maximum."""
+    values = np.append(excerpt(array, is_spread=True), excerpt(array))
+    return bool((values < -tolerance * float(values[np.isfinite(values)].max(initial=0))).any())
 
 
 def windows(rows: np.ndarray, span: int, gap: int) -> Iterator[np.ndarray]:

@@ -28,9 +28,8 @@ def channels(position: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     csi = rng.normal(0, _NOISE, (len(position), 9, 64, 2)).view(complex)[..., 0]
     for bounces in map(np.array, itertools.product(range(-2, 3), repeat=2)):
         if (order := abs(bounces).sum()) <= 2:
-            image = np.where(
-                bounces % 2, (bounces + 1) * SIZE - position, bounces * SIZE + position
-            )
+            mirrored, shifted = (bounces + 1) * SIZE - position, bounces * SIZE + position
+            image = np.where(bounces % 2, mirrored, shifted)
             reach = np.hypot(np.linalg.norm(image[:, None] - antennas, axis=-1), 1)[..., None]
             angle = (reach * (_CARRIER_HZ + _OFFSETS_HZ) / _LIGHT % 1 * -2 * np.pi).astype("f4")
             csi += _REFLECTION**order * 5 / reach * (np.cos(angle) + 1j * np.sin(angle))

@@ -170,19 +170,16 @@ def moments(parts: Sequence[Part | None], at_one_spot: bool, in_one_table: bool 
                 f"they have {listed(counts[counts > 0])} samples, and no `time` to join them by"
             )
         row = np.arange(counts.max())[:, None]
-        time = next(
-            (p.time for p in present if p.time is not None and len(p.time) == len(row)), None
-        )
+        longest = (part.time for part in present if len(part.csi) == len(row))
+        time = next((own for own in longest if own is not None), None)
         return time, np.where(row < counts, row, -1), {"order"} if len(present) > 1 else set()
     has_tracks = all(part.track is not None for part in present)
     devices = np.unique(np.concatenate([p.track for p in present])) if has_tracks else [None]
     times, tables, by = [], [], set()
     for device in devices:
-        own = [_rows(part, device) for part in parts]
+        own, logs = zip(*(_packets(part, device) for part in parts), strict=True)
         if any(map(len, own)):
-            found = matching.moments(
-                [_log_of(*pair) for pair in zip(parts, own, strict=True)], at_one_spot, in_one_table
-            )
+            found = matching.moments(list(logs), at_one_spot, in_one_table)
             columns = [np.r_[rows, -1][found.rows[:, at]] for at, rows in enumerate(own)]
             times.append(found.time)
             tables.append(np.stack(columns, axis=1))
@@ -193,15 +190,11 @@ def moments(parts: Sequence[Part | None], at_one_spot: bool, in_one_table: bool 
     return time[order], np.concatenate(tables)[order], by
 
 
-def _rows(part: Part | None, device: object) -> np.ndarray:
-    """Those of one device that have a time, in its order."""
+def _packets(part: Part | None, device: object) -> tuple[np.ndarray, matching.Log]:
+    """The rows of one device that have a time, in its order, and their log."""
     if part is None or part.time is None:
-        return np.zeros(0, int)
+        return np.zeros(0, int), matching.Log(np.zeros(0), np.zeros(0))
     rows = np.flatnonzero(np.isfinite(part.time) & (device is None or part.track == device))
-    return rows[np.argsort(part.time[rows], kind="stable")]
-
-
-def _log_of(part: Part | None, rows: np.ndarray) -> matching.Log:
-    unknown = np.full(len(rows), np.nan)
-    time = unknown if part is None or part.time is None else part.time[rows]
-    return matching.Log(time, unknown if part is None or part.number is None else part.number[rows])
+    rows = rows[np.argsort(part.time[rows], kind="stable")]
+    number = np.full(len(rows), np.nan) if part.number is None else part.number[rows]
+    return rows, matching.Log(part.time[rows], number)

@@ -118,15 +118,12 @@ def _are_the_senders(
     return not (is_long.any() or are_dated)
 
 
-def _agree(first: np.ndarray, second: np.ndarray, near: float) -> bool:
-    return bool(min(abs(first.min() - second.min()), abs(first.max() - second.max())) <= near)
-
-
 def _on_one_clock(known: np.ndarray, time: np.ndarray, at_one_spot: bool) -> tuple[np.ndarray, str]:
     """At one spot, any packets go together; and equally many are taken to be the same ones."""
-    overlaps = clocks.shared(clocks.span(known), clocks.span(time)) >= 0
-    are_dated = clocks.is_unix(known) and clocks.is_unix(time)
-    if overlaps and (are_dated or _agree(known, time, _IN_STEP)):
+    ours, theirs = clocks.span(known), clocks.span(time)
+    overlaps = clocks.shared(ours, theirs) >= 0
+    is_in_step = abs(np.subtract(ours, theirs)).min() <= _IN_STEP
+    if overlaps and (is_in_step or (clocks.is_unix(known) and clocks.is_unix(time))):
         return time, "time"
     if at_one_spot:
         return time - time.min() + known.min(), "order"
