@@ -62,7 +62,7 @@ def run_at_once(
     time: np.ndarray | None, series: np.ndarray | None, within: np.ndarray | None = None
 ) -> bool:
     """Whether samples of one series lie between successive ones of another, under one label."""
-    if time is None or series is None:
+    if time is None or series is None or series is within:
         return False
     rank, rows = np.zeros(len(time), int), tracks.in_order(time, within).rows
     rank[rows] = np.arange(len(rows))

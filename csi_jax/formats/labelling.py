@@ -83,7 +83,8 @@ def by_file(files: list[Path], hints: Hints, positions: Positions) -> tuple[_Par
         raise InputError("its samples have positions of their own, not one for each file")
     rows = joining.repeated((row[file] for file in parts), parts)
     each = positions.at(rows)
-    labels = {name: each.labels[name] for name in each.labels.keys() & fields.KEYS}
+    roles = ("group",) if hints.is_earlier_run else fields.KEYS
+    labels = {name: each.labels[name] for name in roles if name in each.labels}
     if "group" in labels:  # which would otherwise join its files into one track
         track = joining.tracks(parts)
         labels.setdefault("track", rows if track is None else track)

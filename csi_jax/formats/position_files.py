@@ -67,7 +67,8 @@ def _of_table(table: tables.Table, name: str, hints: Hints) -> Positions:
         _log.warning("%s: %s.", name, text)
     for text in columns.unused(list(contents)[1:], hints):
         _log.info("%s: %s.", name, text)
-    found = _described(found, contents, fields.LABELS)
+    roles = tuple(role for role in fields.LABELS if role != "device" or not hints.is_earlier_run)
+    found = _described(found, contents, roles)
     return dataclasses.replace(found, key=f"{name}: {found.key}")
 
 

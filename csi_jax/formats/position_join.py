@@ -51,7 +51,8 @@ def of_samples(
         raise InputError(
             f"several walks or devices run at once, and {table.key} does not say whose each"
             " position is: give it a column `file` with the files' names, or the samples' own"
-            " `track`, `device` or `group`. If the files are of several receivers, give --receivers"
+            " `track`, `device` or `group`. If the files are of several receivers, give"
+            " --receivers; and if a column `dir` or `track` holds a direction, rename it"
         )
     found = position_log.at_times(table, theirs, time, ours, hints.time_offset or 0)
     labels = {k: v for k, v in found.labels.items() if k not in own and not hints.is_earlier_run}

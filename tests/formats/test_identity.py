@@ -243,3 +243,19 @@ def test_a_models_z_stays_what_it_was_in_training(tmp_path):
     assert (later(both, one), later(one, both)) == ({3}, {1.2})
     asked = load_survey(tmp_path / "a.npy", positions=one, position_key="x,y,floor")
     assert set(asked.position[:, 2]) == {3}
+
+
+@pytest.mark.parametrize(("rows", "column"), [(2, "track"), (2, "device"), (40, "device")])
+def test_an_earlier_run_gets_no_tracks_that_it_did_not_have(tmp_path, rows, column):
+    table = pd.DataFrame({"x": range(rows), "y": 0, column: "phone"})
+    table["file"] = np.repeat(["walk1", "walk2"], rows // 2)
+    resumed = Hints(usual=Reading(edition=Edition.FIRST_LAYOUTS), positions=table, receivers="one")
+    assert load(two_files(tmp_path), resumed).survey.track is None
+
+
+def test_a_small_archive_is_not_read_again_for_each_chunk(tmp_path, monkeypatch):
+    np.savez_compressed(tmp_path / "a.npz", csi=integers(9000, 1, 2))
+    opened, original = [], np.load
+    monkeypatch.setattr(np, "load", lambda *a, **k: opened.append(a) or original(*a, **k))
+    np.testing.assert_array_equal(load_survey(tmp_path / "a.npz").csi, integers(9000, 1, 2))
+    assert len(opened) == 1

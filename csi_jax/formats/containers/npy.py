@@ -89,13 +89,16 @@ def _member(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> St
             raw.seek(member.header_offset)
             return path, sum(_ZIP_HEADER.unpack(raw.read(_ZIP_HEADER.size))) + raw.tell()
 
-    def load() -> np.ndarray:
-        with files.reading(path), np.load(path, allow_pickle=False) as arrays:
-            return stored.as_complex(arrays[member.filename])
-
     array = _array(path, header, place)
-    is_large = array.refusal or member.file_size > _PIECE_BYTES
-    return array if is_large else stored.loaded_whole(load, array.shape, array.dtype)
+    if array.refusal or member.file_size > _PIECE_BYTES:
+        return array
+    return stored.loaded_whole(lambda: _latest(path, member), array.shape, array.dtype)
+
+
+@functools.lru_cache(maxsize=2)  # a real and an imaginary part, which are read chunk by chunk
+def _latest(path: Path, member: zipfile.ZipInfo) -> np.ndarray:
+    with files.reading(path), np.load(path, allow_pickle=False) as arrays:
+        return stored.as_complex(arrays[member.filename])
 
 
 def _array(path: Path, header: Header, place: Callable[[], tuple[Any, int]]) -> Stored:
