@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,57 +18,69 @@ _log = logging.getLogger(__name__)
 _LARGEST_LIST = 1 << 24  # bytes
 
 
-def read(
-    path: Path,
-    key: str | None,
-    samples: int | None,
-    transposed: bool = False,
-    hints: Hints = Hints(),  # noqa: B008  (it is frozen)
-) -> Positions:
-    """A row for each position. `transposed` says that a square array has its samples last.
+def read(source: Any, hints: Hints, transposed: bool = False) -> Positions:
+    """A row for each position, from a file or a DataFrame. A workbook's name may end in #SHEET.
 
-    A workbook's name may end in #SHEET.
+    `transposed` says that a square array has its samples last.
     """
-    (path, sheet), hints = tables.split(path), dataclasses.replace(hints, position_key=key)
+    if tables.is_frame(source):
+        return _of_table(tables.of_frame(source), "the DataFrame", hints)
+    path, sheet = tables.split(source)
     with files.reading(path):
-        if (kind := sniff.format_of(path)) not in CONTAINERS:
+        if (kind := sniff.format_of(path)) in CONTAINERS:
+            found = _of_arrays(CONTAINERS[kind](path), hints, transposed)
+        else:
             sniff.refuse_non_data(path)
-            return of_table(_table(path, kind, key, sheet), path.name, hints)
-        contents = CONTAINERS[kind](path)
-        found = fields.positions(contents, hints)
-        arrays = [name for name, array in contents.items() if array.shape or array.refusal]
-        if found is None and len(arrays) == 1:
-            found = fields.positions(contents, Hints(position_key=arrays[0]))
-        if found is None:
-            listing = fields.listing(contents)
-            raise InputError(f"no positions were found ({listing}): name them with --position_key")
-        found = dataclasses.replace(found, values=found.values.T) if transposed else found
-        roles = ("track",) if hints.is_earlier_run else (*fields.KEYS, "file")
-        return _described(fields.oriented(found, samples), contents, roles)
+            found = _of_table(_table(path, kind, hints.position_key, sheet), path.name, hints)
+    return dataclasses.replace(found, inputs=(path,))
 
 
-def of_table(table: tables.Table, name: str, hints: Hints) -> Positions:
-    """Two columns of any names are x and y; without a header, three are x, y and z."""
+def _of_arrays(contents: Contents, hints: Hints, transposed: bool) -> Positions:
+    """A single array may have any name."""
+    found = fields.positions(contents, hints)
+    arrays = [name for name, array in contents.items() if array.shape or array.refusal]
+    if found is None and len(arrays) == 1:
+        found = fields.positions(contents, Hints(position_key=arrays[0]))
+    if found is None:
+        listing = fields.listing(contents)
+        raise InputError(f"no positions were found ({listing}): name them with --position_key")
+    found = dataclasses.replace(found, values=found.values.T) if transposed else found
+    roles = ("track",) if hints.is_earlier_run else (*fields.KEYS, "file")
+    return _described(fields.oriented(found, hints.samples), contents, roles)
+
+
+def _of_table(table: tables.Table, name: str, hints: Hints) -> Positions:
     width, header = table.frame.shape[1], table.header
-    is_plain = not fields.names_positions(header, hints.position_key)
-    if is_plain and hints.position_key is None and width in ((2,) if header else (2, 3)):
-        table = table._replace(header=list("xyz")[:width])
+    if hints.position_key is None and not fields.names_positions(header, None):
+        table = _with_axes(table)
     contents = columns.contents(table, hints)
     if not contents or (found := fields.positions(contents, hints)) is None:
         has = f"its header is {header[:12]}" if header else f"it has {width} columns and no header"
         raise InputError(f"{has}: call the columns x and y, or name them with --position_key=A,B")
     found = fields.oriented(found, None)
     steps = np.diff(found.values[:, 0], prepend=min(found.values[0, 0], 1) - 1)
-    if not header and width == 3 and len(steps) > 3 and (steps == 1).all():
+    if not header and found.values.shape[1] == 3 and len(steps) > 3 and (steps == 1).all():
         raise InputError("its first column could be x or a row number: add a header, such as x,y,z")
     if (first := next(iter(contents))) not in found.key.split(","):  # the spots, unless named
         contents = contents | {"spot (first column)": dataclasses.replace(contents[first])}
     for text in table.warnings:
         _log.warning("%s: %s.", name, text)
-    for text in columns.unused(dict(list(contents.items())[1:]), hints):
+    for text in columns.unused(list(contents)[1:], hints):
         _log.info("%s: %s.", name, text)
-    found = _described(found, contents, fields.LABELS)
+    roles = tuple(role for role in fields.LABELS if role != "device" or not hints.is_earlier_run)
+    found = _described(found, contents, roles)
     return dataclasses.replace(found, key=f"{name}: {found.key}")
+
+
+def _with_axes(table: tables.Table) -> tables.Table:
+    """Two columns of any names are x and y; without a header, three are x, y and z."""
+    header = list(table.header) or [""] * table.frame.shape[1]
+    filled = [at for at, name in enumerate(header) if name or table.frame[at].notna().any()]
+    if len(filled) not in ((2,) if table.header else (2, 3)):
+        return table
+    for axis, at in zip("xyz", filled, strict=False):
+        header[at] = f"{axis} {fields.unit_of(header[at])}".strip()
+    return table._replace(header=header)
 
 
 def roles_in(path: Path) -> set[str | None]:

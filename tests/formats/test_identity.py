@@ -219,3 +219,43 @@ def test_a_file_for_each_floor_and_heights_above_the_floor(tmp_path):
         load_survey(tmp_path / "0.npz", positions=table)
     survey = load_survey(tmp_path / "0.npz", positions=table, position_key="x,y,floor")
     assert (survey.position[::20, 2].tolist(), survey.provenance.z_is_floor) == ([0, 1], True)
+
+
+def test_a_day_is_one_group_though_a_table_writes_it_as_a_float(tmp_path):
+    rows = pd.DataFrame(abs(surveys.room(4).csi[:, 0, :30])).add_prefix("amp_")
+    rows.assign(group=[1, 1, 2, 2]).to_csv(tmp_path / "a.csv")
+    (2 * rows).assign(group=[1.0, 1.0, 2.0, 2.0]).to_csv(tmp_path / "b.csv")
+    assert load_survey(tmp_path).group.tolist() == list("11221122")
+    resumed = load(tmp_path, Hints(usual=Reading(edition=Edition.FIRST_LAYOUTS))).survey
+    assert len(set(resumed.group)) == 4  # so it keeps its test
+
+
+def test_a_models_z_stays_what_it_was_in_training(tmp_path):
+    np.save(tmp_path / "a.npy", integers(40, 2, 8))
+    both = pd.DataFrame(WALKS, columns=["x", "y"]).assign(z=1.2, floor=np.repeat([2, 3], 20))
+    one = both.assign(floor=3)
+
+    def later(trained_on, tested_on):
+        usual = load_survey(tmp_path / "a.npy", positions=trained_on).provenance.reading
+        hints = Hints(shape=(2, 8), usual=usual, positions=tested_on)
+        return set(load(tmp_path / "a.npy", hints).survey.position[:, 2])
+
+    assert (later(both, one), later(one, both)) == ({3}, {1.2})
+    asked = load_survey(tmp_path / "a.npy", positions=one, position_key="x,y,floor")
+    assert set(asked.position[:, 2]) == {3}
+
+
+@pytest.mark.parametrize(("rows", "column"), [(2, "track"), (2, "device"), (40, "device")])
+def test_an_earlier_run_gets_no_tracks_that_it_did_not_have(tmp_path, rows, column):
+    table = pd.DataFrame({"x": range(rows), "y": 0, column: "phone"})
+    table["file"] = np.repeat(["walk1", "walk2"], rows // 2)
+    resumed = Hints(usual=Reading(edition=Edition.FIRST_LAYOUTS), positions=table, receivers="one")
+    assert load(two_files(tmp_path), resumed).survey.track is None
+
+
+def test_a_small_archive_is_not_read_again_for_each_chunk(tmp_path, monkeypatch):
+    np.savez_compressed(tmp_path / "a.npz", csi=integers(9000, 1, 2))
+    opened, original = [], np.load
+    monkeypatch.setattr(np, "load", lambda *a, **k: opened.append(a) or original(*a, **k))
+    np.testing.assert_array_equal(load_survey(tmp_path / "a.npz").csi, integers(9000, 1, 2))
+    assert len(opened) == 1
