@@ -45,6 +45,10 @@ def nearest(
     queries, references = jnp.asarray(queries, jnp.float32), jnp.asarray(references, jnp.float32)
     chex.assert_rank([queries, references], 2)
     chex.assert_equal_shape_suffix([queries, references], 1)
+    if weights is not None:
+        chex.assert_equal_shape([queries, weights])
+    if mask is not None:
+        chex.assert_shape(mask, references.shape[:1])
     if not 1 <= k <= len(references):
         raise ValueError(f"cannot take the {k} nearest of {len(references)} samples")
     search = _BlockSearch(references, k, mask)
