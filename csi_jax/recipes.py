@@ -92,7 +92,6 @@ FIELDS: dict[str, tuple[_Rule, str]] = {
     "covariance_rank": (_COUNT, "Most antenna directions in the covariance view."),
     "mixing": (_SHARE, "Mixup: the largest share of a neighbour mixed into a sample."),
     "noisy_share": (_SHARE, "Noisy samples added to a batch, as a share; 0 estimates no noise."),
-    "fading": (_AMOUNT, "No effect, except on resuming a run of checkpoint format 1 or 2."),
     "label_width": (_POSITIVE, "Fall-off of the soft targets, in neighbourhood radii."),
     "warmup_steps": (_WHOLE, "Steps over which the rate rises, at most a tenth of the run."),
     "use_unlabelled": (_SWITCH, "Also learn from the samples that have no position."),
@@ -183,7 +182,6 @@ class Fast(Recipe):
     covariance_rank: int | None = None
     mixing: float = 0.5
     noisy_share: float = 0.375
-    fading: float = 0.35
     label_width: float = 0.5
     warmup_steps: int = 100
     readout: str = "kernel"

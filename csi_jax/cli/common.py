@@ -112,7 +112,7 @@ def write_new_model(values: Flags, make: Callable[["Positioner", "Survey"], "Pos
 def load(values: Flags, model: "Positioner | None" = None) -> "Loaded":
     """The survey that the data flags name, read as the model's own was."""
     from csi_jax.formats import load, part
-    from csi_jax.survey.provenance import Reading
+    from csi_jax.survey.provenance import Edition, Reading
 
     if "workdir" in values:
         files.local_path(values.workdir)  # a bucket is refused before the slow work
@@ -122,9 +122,9 @@ def load(values: Flags, model: "Positioner | None" = None) -> "Loaded":
 
         usual, shape = locator_of(model).fitted.reading, model.input_shape
     elif "workdir" in values:
-        from csi_jax.training.workdir import run_format_of
+        from csi_jax.training.workdir import stored_run
 
-        usual = Reading(edition=run_format_of(values.workdir).edition)
+        usual = Reading(edition=Edition(stored_run(values.workdir).get("edition", usual.edition)))
     known = part.Hints(shape=shape, usual=usual, labelled="positions" in values)
     loaded = load.with_flags(known, **data_options(values))
     if "floor_plan" in values and model is None:  # a wrong one is refused before the slow work
@@ -150,11 +150,11 @@ def sparing(values: Flags, survey: "Survey | None") -> contextlib.AbstractContex
 def working(values: Flags, survey: "Survey", **config: Any) -> Iterator[None]:
     """Hold --workdir from before the work to the report, unless it refuses such a run."""
     from csi_jax.runtime import hosts, outputs
-    from csi_jax.training.workdir import run_format_of
+    from csi_jax.training.workdir import require_workdir
 
     folder = files.local_path(values.workdir)
     with sparing(values, survey), contextlib.ExitStack() as stack:
-        run_format_of(folder, **config)  # first, so that a refused folder gets no lock file
+        require_workdir(folder, **config)  # first, so that a refused folder gets no lock file
         hosts.on_first(lambda: stack.enter_context(outputs.claimed_workdir(folder)))
         yield
 

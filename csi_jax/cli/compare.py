@@ -59,12 +59,12 @@ def run(values: options.Flags, command: str) -> None:
 def _require_folders(folder: Path, repeats: "Repeats", methods: list[str]) -> None:
     """Those of each kind of split, each of its runs, and each of their methods."""
     from csi_jax.training import contents
-    from csi_jax.training.workdir import run_format_of
+    from csi_jax.training.workdir import require_workdir
 
     for split in repeats.splits:
         of_split = folder / split if repeats.splits[1:] else folder
-        run_format_of(of_split, command="compare")
+        require_workdir(of_split, command="compare")
         for name in repeats.runs(split):
-            run_format_of(of_split / name, command="compare")
+            require_workdir(of_split / name, command="compare")
             for method in methods:
                 contents.require_method(of_split / name / method)

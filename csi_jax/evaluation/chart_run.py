@@ -21,7 +21,7 @@ from csi_jax.runtime import files, hosts
 from csi_jax.survey import splits
 from csi_jax.survey.survey import Survey, order_of, positions_of
 from csi_jax.training.checking import checked
-from csi_jax.training.workdir import Saving, open_workdir, run_format_of
+from csi_jax.training.workdir import Saving, open_workdir, stored_run
 
 _log = logging.getLogger(__name__)
 _SCORED, _FEWEST_SCORED, _FEWEST_TRACKS = 4000, 20, 5
@@ -92,7 +92,7 @@ def chart_and_test(
         data = Audited(survey, 2)
         if survey.position is not None:
             data = checked(survey, recipe.dimensions, recipe.keep_labels, workdir)
-        survey, lost = data.survey, data.unlabelled & run_format_of(workdir).repairs
+        survey, lost = data.survey, data.unlabelled & ("migrated" not in stored_run(workdir))
         is_test = _held_out(survey, lost, test_fraction, seed)
         train = survey[~is_test]
         with open_workdir(workdir, **config) as folder:

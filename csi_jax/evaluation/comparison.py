@@ -25,7 +25,7 @@ from csi_jax.positioner.fit import fit_in
 from csi_jax.recipes import Recipe
 from csi_jax.survey import fingerprint
 from csi_jax.survey.survey import positions_of
-from csi_jax.training.workdir import Saving, open_if_given, run_format_of
+from csi_jax.training.workdir import Saving, open_if_given, require_workdir
 
 _log = logging.getLogger(__name__)
 
@@ -72,7 +72,7 @@ class Comparison:
                 if isinstance(method, Estimator):
                     method.check(train)
                 elif isinstance(method, Recipe) and len(position) > 1:
-                    run_format_of(_in(folder, name), recipe=schema.describe(method))
+                    require_workdir(_in(folder, name), recipe=schema.describe(method))
                     METHODS[method.name].check(method, train, Labels.of(position))
                 elif len(position) < (fewest := getattr(method, "neighbours", 1)):
                     raise InputError(f"needs at least {fewest} usable samples, not {len(position)}")

@@ -21,7 +21,7 @@ from csi_jax.positioner import Positioner
 from csi_jax.runtime import files, hosts, outputs
 from csi_jax.training import contents
 from csi_jax.training.assembly import write_model
-from csi_jax.training.workdir import inputs_of, open_workdir, run_format_of
+from csi_jax.training.workdir import inputs_of, open_workdir, require_workdir
 
 _OF_EACH_METHOD = ("seed", "test_fraction", "split", "test_data", "data")
 
@@ -125,12 +125,12 @@ class Results:
 def _require(compared: Compared, folder: Path) -> None:
     """Refuse now what `_save` would."""
     findings, config, parts = compared
-    run_format_of(folder, **config)
+    require_workdir(folder, **config)
     for name, part in parts.items():
         _require(part, folder / name)
     if config["command"] == "compare" and not parts:
         for name, fitted in findings.models.items():
-            run_format_of(folder / name, **_config_of(fitted, config))
+            require_workdir(folder / name, **_config_of(fitted, config))
         for name in findings.estimates:
             contents.require_method(folder / name)
 

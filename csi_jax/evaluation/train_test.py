@@ -24,7 +24,7 @@ from csi_jax.model.locator import Locator
 from csi_jax.runtime import files
 from csi_jax.runtime.batching import concatenate
 from csi_jax.runtime.text import listed
-from csi_jax.survey import fingerprint, geo, splits, spots
+from csi_jax.survey import fingerprint, geo, sites, splits, spots
 from csi_jax.survey.survey import (
     Survey,
     divide,
@@ -34,7 +34,7 @@ from csi_jax.survey.survey import (
     positions_of,
     stretches_of,
 )
-from csi_jax.training.workdir import run_format_of
+from csi_jax.training.workdir import recorded_test
 
 UNNAMED = "a survey"  # in a report on arrays that came from no file
 _EMBEDDED = 1000
@@ -76,10 +76,10 @@ class TrainTestSplit:
     """A survey's training and test samples, and what a work directory records of their split."""
 
     def __init__(self, data: Audited, run: Run, workdir: files.PathLike | None) -> None:
-        begun = run_format_of(workdir)  # it keeps the split it began with
-        floor = begun.upright(positions_of(data.survey, data.dimensions))
-        upright, exact = with_positions(data.survey, floor), not begun.merges_jitter
-        is_test = held_out(upright, run.test_fraction, run.seed, run.split, exact, run.fold)
+        floor = sites.floor_first(positions_of(data.survey, data.dimensions))
+        if (is_test := recorded_test(workdir, len(floor))) is None:
+            upright = with_positions(data.survey, floor)
+            is_test = held_out(upright, run.test_fraction, run.seed, run.split, fold=run.fold)
         self._floor = floor
         self.train, self.test = divide(data.survey, is_test, run.split)
         self.test_rows, self._data, self._is_test = np.flatnonzero(is_test), data, is_test

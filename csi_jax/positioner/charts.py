@@ -67,7 +67,7 @@ def chart_in(saving: Saving, survey: Survey, recipe: Fast, seed: int) -> Fitted:
         raise InputError("a chart needs the recipe `fast`, in two dimensions")
     survey, workdir = walked(survey), saving.workdir
     recipe = dataclasses.replace(recipe, dimensions=2)
-    run, method = begin(saving, survey, recipe, seed)
+    method = begin(saving, survey, recipe, seed)
     fitted = finished_model(workdir, survey, recipe) if workdir else None
     if fitted is None:
         assert isinstance(method, FastMethod)
@@ -81,7 +81,7 @@ def chart_in(saving: Saving, survey: Survey, recipe: Fast, seed: int) -> Fitted:
         data = TrainingSet.of(extracted, usable[rows], found.position[rows], seed)
         result = distilling.distilled(method, data, found.step[rows], saving)
         result = result._replace(errors=result.errors * np.nan)  # which are not in metres
-        fitted = assemble(result, data, run.edition)
+        fitted = assemble(result, data)
         fitted = dataclasses.replace(fitted, chart=found.quality, cmd=None)
         if workdir:
             hosts.on_first(functools.partial(write_model, fitted, workdir.path))

@@ -15,18 +15,18 @@ from csi_jax.recipes import FAST, Fast, Recipe, dimensions_of
 from csi_jax.runtime import compiler, files, hosts
 from csi_jax.runtime.batching import in_32_bits
 from csi_jax.semisupervised import charted, self_training
-from csi_jax.survey import fingerprint
-from csi_jax.survey.survey import Survey, labelled_rows, order_of, positions_of
+from csi_jax.survey import fingerprint, sites, spots
+from csi_jax.survey.survey import Survey, is_withheld, labelled_rows, order_of, positions_of
 from csi_jax.training import capacity, history
 from csi_jax.training.assembly import assemble, write_model
 from csi_jax.training.calibration import calibrate
-from csi_jax.training.checking import checked
+from csi_jax.training.checking import checked, method_for
 from csi_jax.training.extraction import extract
-from csi_jax.training.run_format import RunFormat
+from csi_jax.training.holdout import choose
 from csi_jax.training.selection import select_model
 from csi_jax.training.trainer import train_encoders
 from csi_jax.training.training_set import TrainingSet
-from csi_jax.training.workdir import Saving, Workdir, open_if_given
+from csi_jax.training.workdir import Saving, Workdir, has_finished, open_if_given
 
 _log = logging.getLogger(__name__)
 _FEWEST_SAMPLES = 4
@@ -53,11 +53,12 @@ def fit(
     """
     if not isinstance(recipe, Recipe):
         raise InputError(f"the recipe must come from csi_jax.recipes, such as FAST, not {recipe!r}")
-    with hosts.together(), open_if_given(workdir) as folder:
+    with hosts.together():
         data = checked(survey, recipe.dimensions, recipe.keep_labels, workdir)
         recipe = dataclasses.replace(recipe, dimensions=data.dimensions)
-        saving = Saving(folder, checkpoint_seconds, tensorboard)
-        return Positioner(fit_in(saving, data.survey, recipe, seed))
+        with open_if_given(workdir) as folder:
+            saving = Saving(folder, checkpoint_seconds, tensorboard)
+            return Positioner(fit_in(saving, data.survey, recipe, seed))
 
 
 @in_32_bits()
@@ -65,7 +66,7 @@ def fit(
 def fit_in(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Fitted:
     """`fit` after its audit, in a work directory that the caller keeps open if there is one."""
     workdir, position = saving.workdir, positions_of(survey, dimensions_of(recipe))
-    run, method = begin(saving, survey, recipe, seed)
+    method = begin(saving, survey, recipe, seed)
     if workdir and (finished := finished_model(workdir, survey, recipe)):
         return finished
 
@@ -76,18 +77,18 @@ def fit_in(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Fitted:
     if workdir:
         workdir.require(data=extracted.fingerprint)
     unlabelled = np.zeros(0, int)
-    if isinstance(recipe, Fast) and recipe.use_unlabelled:
-        unlabelled = self_training.rows_of(is_labelled, extracted.usable, run.withheld(survey))
+    if isinstance(method.recipe, Fast) and method.recipe.use_unlabelled:
+        unlabelled = self_training.rows_of(is_labelled, extracted.usable, is_withheld(survey))
     readout, takes = method.readout(), len(unlabelled) > 0
     fewest = max(_FEWEST_SAMPLES, readout.neighbours if readout.form == "inverse" else 0)
     rows = labelled_rows(
         position, extracted.usable, "training", fewest - takes, takes_unlabelled=takes
     )
-    position = run.without_jitter(position, survey)
+    position = spots.without_jitter(position, survey.csi)
     data = TrainingSet.of(extracted, rows, position[rows], seed)
 
     # A chart of any walks. With too few labels to validate on, it gives the model.
-    chart = charted.chart_of(method, data, unlabelled, saving) if takes and run.charts else None
+    chart = charted.chart_of(method, data, unlabelled, saving) if takes else None
     result = charted.model_of(chart, method, data, unlabelled, saving) if chart else None
 
     # Training, selection and calibration; then all three again, with pseudo-labels
@@ -97,22 +98,23 @@ def fit_in(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Fitted:
                 "the unlabelled samples give no usable chart, and without one training needs at"
                 f" least {fewest} labelled samples, not {len(rows)}"
             )
-        holdout = run.holdout(survey[rows], run.upright(data.labels.position), method, seed)
+        floor, fraction = sites.floor_first(data.labels.position), recipe.calibration_fraction
+        holdout = choose(survey[rows], floor, fraction, seed, method.MOST_CROSS_VALIDATED)
         trained = train_encoders(method, data, holdout, saving)
         selected = select_model(trained, data)
         result = calibrate(selected, trained, data)
         if takes:
             result = self_training.improve(result, method, data, holdout, unlabelled, chart, saving)
 
-    fitted = assemble(result, data, run.edition)
+    fitted = assemble(result, data)
     if workdir:
         stored = fitted if saving.keep_cmd else fitted.without_cmd()
         hosts.on_first(functools.partial(write_model, stored, workdir.path))
     return fitted
 
 
-def begin(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> tuple[RunFormat, Method]:
-    """The run's format and method, unless its settings are wrong or differ from the folder's."""
+def begin(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> Method:
+    """The run's method, unless its settings are wrong or differ from the folder's."""
     workdir = saving.workdir
     if not 0 <= seed < 2**31:
         raise InputError(f"the seed must be from 0 to {2**31 - 1}, not {seed}")
@@ -123,19 +125,18 @@ def begin(saving: Saving, survey: Survey, recipe: Recipe, seed: int) -> tuple[Ru
         workdir.require(
             recipe=schema.describe(recipe), seed=int(seed), split=survey.provenance.split
         )
-    run = workdir.format if workdir else RunFormat()
-    method = run.method(recipe, survey)
+    method = method_for(recipe, survey, workdir)
     if workdir:
         order, layout = method.layout.subcarrier_order, method.layout
         workdir.require(subcarrier_order=order, stations=layout.stations or layout.input_stations)
         workdir.require(groups=fingerprint.of_groups(survey))
         workdir.require(times=order_of(survey).fingerprint, code=method.code_fingerprint)
-    return run, method
+    return method
 
 
 def finished_model(workdir: Workdir, survey: Survey, recipe: Recipe) -> Fitted | None:
     """The folder's model, if its run has finished and was on this survey."""
-    if not hosts.number_from_first(functools.partial(storage.is_in, workdir.path / "model")):
+    if not hosts.number_from_first(functools.partial(has_finished, workdir.path, recipe)):
         return None
     workdir.require(data=fingerprint.of(survey))
     _log.info("%s has finished training; using its model.", workdir.path)

@@ -29,12 +29,12 @@ def unused_bins(csi: np.ndarray) -> np.ndarray:
     return unused
 
 
-def likely_order(csi: np.ndarray, by_guards: bool = True) -> str:
+def likely_order(csi: np.ndarray) -> str:
     """The order of the subcarriers, judged by where the channel breaks between neighbours.
 
     In FFT order the band's two edges meet in the middle, and the last subcarrier lies next to the
     first. In ascending order it is the other way round. Unused subcarriers are passed over, but
-    with `by_guards` a wide run of them in the middle settles it.
+    a wide run of them in the middle settles it.
     """
     live = np.flatnonzero((csi != 0).any(axis=(0, 1)))
     middle = np.searchsorted(live, (csi.shape[-1] + 1) // 2)
@@ -42,9 +42,7 @@ def likely_order(csi: np.ndarray, by_guards: bool = True) -> str:
         return "ascending"
 
     guard = live[middle] - live[middle - 1] - 1
-    if (
-        by_guards and guard > 5 and live[0] <= 2 and live[-1] == csi.shape[-1] - 1
-    ):  # wider than any gap at DC
+    if guard > 5 and live[0] <= 2 and live[-1] == csi.shape[-1] - 1:  # wider than any gap at DC
         return "fft"
 
     def jump(first: int, second: int) -> float:

@@ -13,17 +13,17 @@ from csi_jax.model.index import Index
 from csi_jax.model.model import Model
 from csi_jax.recipes import Fast
 from csi_jax.survey import stream
-from csi_jax.survey.provenance import Edition
 from csi_jax.survey.survey import value_kind
 from csi_jax.training import history
 from csi_jax.training.calibration import Calibrated
 from csi_jax.training.training_set import TrainingSet
+from csi_jax.training.workdir import has_finished
 
 _log = logging.getLogger(__name__)
 _PROBE_SAMPLES = 128
 
 
-def assemble(result: Calibrated, data: TrainingSet, edition: Edition) -> Fitted:
+def assemble(result: Calibrated, data: TrainingSet) -> Fitted:
     """With the survey's coordinates, how its files were read, and CMD's references."""
     survey, covariances = data.extracted.survey, data.extracted.covariances
     some = stream.probe(survey[data.rows], _PROBE_SAMPLES)
@@ -43,7 +43,7 @@ def assemble(result: Calibrated, data: TrainingSet, edition: Edition) -> Fitted:
         losses=result.losses,
         cmd=None if covariances is None else Index(covariances[data.rows], data.offsets),
         skew=alignment.skew(some, result.model.method.layout),
-        reading=dataclasses.replace(reading, kind=kind, edition=min(edition, reading.edition)),
+        reading=dataclasses.replace(reading, kind=kind),
         projection=_projection(result.model),
         pseudo_labelled=result.pseudo_labelled,
         held_out=HeldOut(*held) if held.size else None,
@@ -53,7 +53,8 @@ def assemble(result: Calibrated, data: TrainingSet, edition: Edition) -> Fitted:
 def write_model(fitted: Fitted, folder: Path) -> None:
     """What a finished run leaves: `history.csv` and `model/`."""
     history.write_losses(folder / "history.csv", fitted.losses)
-    storage.save(fitted, folder / "model", overwrite=False)
+    is_longer = not has_finished(folder, fitted.model.method.recipe)
+    storage.save(fitted, folder / "model", overwrite=is_longer)
 
 
 def _log_error(errors: np.ndarray, offsets: np.ndarray) -> None:

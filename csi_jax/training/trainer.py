@@ -15,6 +15,7 @@ from csi_jax.runtime import devices, threads
 from csi_jax.runtime.feature_store import RowFormat
 from csi_jax.survey import splits
 from csi_jax.training import loop, step
+from csi_jax.training.checking import migrated_method
 from csi_jax.training.early_stopping import EarlyStopping
 from csi_jax.training.history import History
 from csi_jax.training.holdout import Holdout
@@ -38,6 +39,8 @@ class Trained(NamedTuple):
 
 def train_encoders(method: Method, data: TrainingSet, holdout: Holdout, saving: Saving) -> Trained:
     """A fold gets an encoder of its own if the model's was trained on its held-out samples."""
+    if migrated := migrated_method(method, data, saving):  # its weights may have seen any sample
+        method, holdout = migrated, holdout._replace(train=np.ones_like(holdout.train))
     encoder, losses, history = _train(method, data, holdout.train, saving)
     masks = {
         at: fold.train
@@ -50,7 +53,9 @@ def train_encoders(method: Method, data: TrainingSet, holdout: Holdout, saving: 
         _log.warning("radius90 is empty, as a fold cannot be trained: %s.", refusal)
         own, holdout = {}, holdout._replace(folds=holdout.folds[:1], is_unseen=False)
     holdout = holdout.in_parts()
-    of_folds = [own.get(at, encoder) for at in range(len(holdout.folds))]
+    of_folds = [
+        own.get(at if holdout.part is None else 0, encoder) for at in range(len(holdout.folds))
+    ]
     return Trained(encoder, of_folds, holdout=holdout, losses=losses, history=history)
 
 
@@ -68,8 +73,7 @@ def _train(
         checkpoints = Checkpoints(saving.workdir.path / f"checkpoints{saving.stage}")
         error = None if mask.all() else functools.partial(_held_out_error, method, data, mask)
         history = History(saving, error)
-    may_stop = saving.workdir is None or saving.workdir.format.stops_early
-    early = EarlyStopping.of(state.plan, method, data, mask) if may_stop else None
+    early = EarlyStopping.of(state.plan, method, data, mask)
     with contextlib.closing(history) if history else contextlib.nullcontext():
         if early:
             cooldown = devices.replicate(early.first_cooldown(), state.plan.mesh)

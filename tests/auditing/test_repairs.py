@@ -195,7 +195,11 @@ def test_a_run_of_the_last_release_finishes_without_repairs(command, tmp_path, c
     for file in workdir.rglob("config.json"):
         config = json.loads(file.read_text())
         config.get("recipe", {}).pop("keep_labels", None)
-        file.write_text(json.dumps({k: config[k] for k in config.keys() - {"edition", "groups"}}))
+        config = {key: config[key] for key in config.keys() - {"edition", "groups", "format"}}
+        versions = config.pop("versions")
+        file.write_text(json.dumps({"format": 5, **config, "versions": versions}, indent=2))
+    for records in list(workdir.rglob(".csi-jax")):
+        shutil.rmtree(records)
     shutil.rmtree(next(workdir.rglob("model")))
     outcome = cli(*given)
     assert "Resuming" in outcome.err

@@ -196,7 +196,7 @@ def test_a_model_reads_files_as_its_survey_was_read(tmp_path):
 @pytest.mark.slow
 def test_values_of_another_kind_than_the_models_get_a_warning(trained, parts, tmp_path, caplog):
     test = parts[1]
-    earlier = csi_jax.Positioner.load(surveys.ROOT / "tests/fixtures/format1/fast")
+    earlier = csi_jax.Positioner.load(surveys.ROOT / "tests/fixtures/format2/fast")
     for model, csi in ((trained("fast"), test.csi), (earlier, surveys.field(9, 7, 8).csi)):
         for values, cause in ((abs(csi), "amplitudes"), (np.log(abs(csi)), "decibels")):
             caplog.clear()

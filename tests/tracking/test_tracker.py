@@ -105,7 +105,7 @@ def test_samples_without_a_time_are_located_alone(noisy_model):
 
 @pytest.mark.parametrize("name", ["fast", "paper", "direct"])
 def test_models_of_the_first_format_track(name):
-    model = csi_jax.Positioner.load(surveys.ROOT / "tests/fixtures/format1" / name)
+    model = csi_jax.Positioner.load(surveys.ROOT / "tests/fixtures/format2" / name)
     position = np.linspace([20, 20], [80, 70], 40)
     walk = Survey(surveys.channels(position, 7, 8), position, time=np.arange(40))
     found = model.track(walk, smooth=True)

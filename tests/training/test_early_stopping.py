@@ -5,11 +5,9 @@ import pytest
 
 import csi_jax
 from csi_jax import Survey, TrainingStopped
-from csi_jax.legacy.runs import EarlierRun
 from csi_jax.methods.fast.method import FastMethod
 from csi_jax.training import loop, step
 from csi_jax.training.early_stopping import EarlyStopping
-from csi_jax.training.run_format import RunFormat
 from tests import surveys
 
 RECIPE = dataclasses.replace(surveys.FAST, epochs=None, hidden_size=16, embedding_size=4)
@@ -67,11 +65,8 @@ def test_with_many_stations_one_flat_check_is_enough(stations, ends, monkeypatch
 
 
 @pytest.mark.parametrize(
-    ("positions", "now", "released"),
-    [(100, 250, 250), (1920, 1200, 1200), (3840, 1400, 2400), (12_800, 4000, 8000)],
+    ("positions", "steps"), [(100, 250), (1920, 1200), (3840, 1400), (12_800, 4000)]
 )
-def test_a_long_run_has_fewer_visits_unless_a_release_began_it(positions, now, released):
-    survey = surveys.field(20)
-    recipe = dataclasses.replace(RECIPE, batch_size=128)
-    for run, steps in ((RunFormat(), now), (EarlierRun(4), released)):
-        assert run.method(recipe, survey).with_layout(positions=positions).epochs(1) == steps
+def test_a_long_run_has_fewer_visits(positions, steps):
+    method = FastMethod.for_survey(dataclasses.replace(RECIPE, batch_size=128), surveys.field(20))
+    assert method.with_layout(positions=positions).epochs(1) == steps

@@ -6,14 +6,13 @@ import optax
 import pytest
 
 from csi_jax import functional, recipes
-from csi_jax.legacy.runs import EarlierRun
 from csi_jax.methods import METHODS
 from csi_jax.methods.base import Labels
+from csi_jax.methods.fast.method import FastMethod
 from csi_jax.methods.layout import Layout
 from csi_jax.runtime import devices
 from csi_jax.runtime.feature_store import FeatureStore, on_devices
 from csi_jax.training import step
-from csi_jax.training.run_format import RunFormat
 from tests import surveys
 
 
@@ -88,10 +87,7 @@ def test_direct_loss_is_the_mean_distance_and_runs_of_steps_change_nothing():
     jax.tree.map(np.testing.assert_array_equal, run(3), run(1, 2, 3))
 
 
-@pytest.mark.parametrize(
-    ("positions", "number", "anchors"), [(42, 4, 64), (100, 4, 100), (500, 4, 128), (42, 3, 128)]
-)
-def test_few_positions_get_a_smaller_batch_but_not_in_an_earlier_run(positions, number, anchors):
-    run = RunFormat() if number == 4 else EarlierRun(number)
-    method = run.method(recipes.FAST, surveys.field()).with_layout(positions=positions)
+@pytest.mark.parametrize(("positions", "anchors"), [(42, 64), (100, 100), (500, 128)])
+def test_few_positions_get_a_smaller_batch(positions, anchors):
+    method = FastMethod.for_survey(recipes.FAST, surveys.field()).with_layout(positions=positions)
     assert step.make_plan(method, 2000).batch_size == anchors
