@@ -2,18 +2,14 @@
 
 import contextlib
 import os
-import re
 import stat
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from csi_jax.runtime import files
 
 _MOST_BYTES = 64 << 20  # the programs of some thirty trainings
 _FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
-_BAD_ENTRY = r"Error \w+ persistent compilation cache entry for '([^'/]+)'"
 
 
 @contextlib.contextmanager
@@ -31,30 +27,11 @@ def enabled() -> Iterator[None]:
     if _LEAST_SECONDS.upper() not in os.environ:
         jax.config.update(_LEAST_SECONDS, 0.0)
     try:
-        with _removing_bad_entries(folder):
-            yield
+        yield
     finally:
         for name, value in before.items():
             jax.config.update(name, value)
         _remove_oldest(folder)
-
-
-@contextlib.contextmanager
-def _removing_bad_entries(folder: Path) -> Iterator[None]:
-    """JAX warns of an entry that it cannot read or write, and compiles, but never replaces it."""
-    show = warnings.showwarning
-
-    def handle(message: Warning | str, *details: Any) -> None:
-        if not (program := re.match(_BAD_ENTRY, str(message))):
-            return show(message, *details)
-        with contextlib.suppress(OSError):
-            for entry in folder.glob(f"{program[1]}-*"):
-                entry.unlink()
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("always", _BAD_ENTRY)
-        warnings.showwarning = handle  # type: ignore[assignment]
-        yield
 
 
 def _remove_oldest(folder: Path) -> None:

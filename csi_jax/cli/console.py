@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from absl import flags
 
 from csi_jax.errors import InputError, TrainingStopped
-from csi_jax.runtime import orbax_logs
 
 _CLOSED_PIPE, _INTERRUPTED = 141, 130  # the statuses that a shell gives for SIGPIPE and SIGINT
 
@@ -17,7 +16,7 @@ _CLOSED_PIPE, _INTERRUPTED = 141, 130  # the statuses that a shell gives for SIG
 @contextlib.contextmanager
 def reporting() -> Iterator[None]:
     """Show our log on standard error, and turn a user's mistake into a line and an exit status."""
-    with _showing_log(), orbax_logs.as_application():
+    with _showing_log():
         try:
             yield
             sys.stdout.flush()

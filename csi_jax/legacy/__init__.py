@@ -1,4 +1,1 @@
-"""All that only earlier formats need. `model.storage` and `training.workdir` choose it on loading.
-
-Nothing new is trained with it.
-"""
+"""All that only earlier formats need: their migrations, and the first `fast`."""

@@ -1,6 +1,7 @@
-"""`fast` as it is in models of format 1 and in checkpoints of formats 1 and 2.
+"""`fast` as it is in models of format 1 and in checkpoints of format 2.
 
-All antennas are one array, nothing is masked, and RSS and ToA are views like the others.
+All antennas are one array, nothing is masked, and RSS and ToA are views like the others. Its
+weights fit no later encoder, so it can still be trained, for an unfinished run.
 """
 
 from typing import Self
@@ -26,7 +27,7 @@ from csi_jax.model.search import Nearest
 from csi_jax.recipes import Fast
 from csi_jax.runtime.compiler import jit
 from csi_jax.runtime.feature_store import FeatureStore
-from csi_jax.survey import band, splits, stream
+from csi_jax.survey import splits, stream
 from csi_jax.survey.survey import Survey
 
 _SKETCH_SIZE = 256
@@ -74,7 +75,7 @@ class Format1Method(Method):
     @classmethod
     def for_survey(cls, recipe: Fast, survey: Survey) -> Self:
         csi = stream.probe(survey)
-        order = survey.subcarrier_order or band.likely_order(csi, by_guards=False)
+        order = survey.subcarrier_order or "ascending"  # a run has recorded it
         ascending = np.fft.fftshift(csi, axes=-1) if order == "fft" else csi
         profiles = receiver.delay_profiles(
             ascending, recipe.taps, Arrival(recipe.arrival_threshold)
@@ -123,8 +124,10 @@ class Format1Method(Method):
         # A view of one or two numbers may correlate well, yet is too small to replace the rest.
         best = max([r for name, r in correlation.items() if values[name][0].shape[1] > 2] or [0.05])
         best = max(best, max(correlation.values()) / 20)
-        used = {name: min(r / best, 1) for name, r in correlation.items() if r >= c.WEAKEST * best}
-        method = self.with_layout(views=tuple(used), positions=int(spot.max()) + 1)
+        names = self.layout.views or [n for n, r in correlation.items() if r >= c.WEAKEST * best]
+        used = {name: min(correlation[name] / best, 1) for name in names}
+        positions = self.layout.positions or int(spot.max()) + 1
+        method = self.with_layout(views=tuple(used), positions=positions)
         encoder, sizes = (
             method.encoder(nnx.Rngs(seed)),
             np.array([values[n][0].shape[1] for n in used]),
@@ -141,7 +144,7 @@ class Format1Method(Method):
         return method, nnx.to_pure_dict(nnx.state(encoder))
 
     def loss(self, encoder: Format1Encoder, data: Data, batch: Batch) -> Array:
-        recipe, keys = self.recipe, iter(random.split(batch.key, 5))
+        recipe, keys = self.recipe, iter(random.split(batch.key, 4))
         rows = batch.shard(batches.pairs(next(keys), data, batch.anchors))
         cir, position = data.features[rows].in_float32(), data.labels[rows]
         if recipe.mixing > 0:
@@ -149,9 +152,6 @@ class Format1Method(Method):
             share = random.uniform(next(keys), rows.shape, maxval=recipe.mixing)
             cir = augmentation.mixup(next(keys), cir, data.features[others].in_float32(), share)
             position += share[:, None] * (data.labels[others] - position)
-        if recipe.fading > 0 and self.layout.taps > 1:  # a log-normal gain on each tap
-            gain = jnp.exp(recipe.fading * random.normal(next(keys), (*cir.taps.shape[:2], 1)))
-            cir = cir._replace(taps=cir.taps * gain)
         z, width = encoder(batch.shard(cir)), recipe.label_width * data.radius
         return soft_supcon_loss(z, position, width, recipe.temperature, normalize=False)
 
@@ -160,6 +160,10 @@ class Format1Method(Method):
 
     def epochs(self, steps_per_epoch: int) -> int:
         return batches.epochs(self.recipe, self.layout.positions, steps_per_epoch)
+
+    def candidate_views(self) -> list[str]:
+        """Those that `initialise` chooses from."""
+        return list(dict.fromkeys(self.recipe.views.split(",")))
 
     def readout(self) -> Readout:
         return batches.readout(self.recipe, self.recipe.embedding_size, self.recipe.temperature)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from csi_jax.errors import InputError
 from csi_jax.legacy.fast_format1 import Format1Method, sketch
 from csi_jax.methods import METHODS
 from csi_jax.model import conformal, ood, schema, statistics
@@ -43,8 +44,11 @@ class Format1Fitted(Fitted):
 
 def fitted_from(settings: dict[str, Any], arrays: dict[str, Any], given: schema.Code) -> Fitted:
     """As `schema.fitted_from`, and checked."""
+    if settings["format"] == 2:
+        raise InputError("format 2 is of no release: train again")
     settings = settings | {
-        "reading": _with_edition(settings.get("reading", {}), settings["format"])
+        "reading": _with_edition(settings.get("reading", {}), settings["format"]),
+        "recipe": {key: value for key, value in settings["recipe"].items() if key != "fading"},
     }
     if settings["format"] < 4:
         settings, arrays = _in_format_4(settings, arrays)

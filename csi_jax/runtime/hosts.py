@@ -7,6 +7,7 @@ call `locate` or `load_survey` on just one of them. JAX is imported late, as sur
 
 import contextlib
 import contextvars
+import json
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -93,6 +94,14 @@ def on_first(work: Callable[[], object]) -> None:
 def number_from_first(work: Callable[[], int]) -> int:
     """The number that `work` gives on the first host."""
     return int(from_first(lambda: np.int64(work()), like=np.int64(0)))
+
+
+def json_from_first(work: Callable[[], _T]) -> _T:
+    """The plain data that `work` gives on the first host."""
+    if count() == 1:
+        return work()
+    text = each(lambda: json.dumps(work()) if is_first() else "")
+    return json.loads(gather(np.frombuffer(text.encode(), np.uint8)).tobytes())
 
 
 def from_first(work: Callable[[], _T], like: _T) -> _T:

@@ -7,7 +7,6 @@ file is ours while it matches its record, so one that a user has put there or ch
 
 import contextlib
 import contextvars
-import errno
 import functools
 import hashlib
 import json
@@ -27,7 +26,6 @@ _Inodes = set[tuple[int, int]]
 
 RUN = "a run's result"  # the kind of a work directory's files
 _RECORDS, _UNFINISHED = ".csi-jax", ".unfinished"
-_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _inputs = contextvars.ContextVar[tuple[Callable[[], _Inodes], ...]]("inputs", default=())
 _reentrant = contextvars.ContextVar[tuple[Path, ...]]("locks", default=())
 
@@ -80,7 +78,7 @@ def claimed(path: Path) -> Iterator[None]:
     if lock in _reentrant.get():
         yield
         return
-    with _locked(path, lock, _hidden(path, "in-use"), "write elsewhere"), _adding(_reentrant, lock):
+    with _locked(path, lock, "write elsewhere"), _adding(_reentrant, lock):
         try:
             yield
         finally:  # while it is held: filelock gives up a lock on a removed file
@@ -93,7 +91,7 @@ def locked_workdir(folder: Path) -> contextlib.AbstractContextManager[None]:
     require_folder(folder)
     if (lock := folder.resolve() / ".lock") in _reentrant.get():
         return contextlib.nullcontext()
-    return _locked(folder, lock, folder / ".in-use", "choose a new --workdir")
+    return _locked(folder, lock, "choose a new --workdir")
 
 
 @contextlib.contextmanager
@@ -159,10 +157,12 @@ def remove(path: Path) -> None:
     path.unlink(missing_ok=True)
 
 
-def adopt(path: Path) -> None:
-    """Record a file of ours that has no record yet."""
-    if kind := _kind_of(path):
-        _record(path, {_digest(path): kind})
+def adopt_run(folder: Path) -> None:
+    """Record the files of a work directory that are known only by their content."""
+    for path in (*folder.glob("*"), *folder.glob("*/*")):
+        is_unrecorded = path.name != "config.json" and not _record_of(path).exists()
+        if is_unrecorded and unrecorded.is_of_run(path) and (kind := _kind_of(path)):
+            _record(path, {_digest(path): kind})
 
 
 def _kind_of(path: Path) -> str | None:
@@ -223,18 +223,12 @@ def _draft(path: Path) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def _locked(path: Path, lock: Path, marker: Path, remedy: str) -> Iterator[None]:
-    """The system's lock goes with the process, however that ends. Without one, a file stands in."""
+def _locked(path: Path, lock: Path, remedy: str) -> Iterator[None]:
+    """The system's lock goes with the process, however that ends."""
     with contextlib.ExitStack() as stack:
         try:
             lock.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                stack.enter_context(filelock.FileLock(lock, blocking=False, fallback_to_soft=False))
-            except OSError as error:
-                if error.errno not in _NO_FLOCK:
-                    raise
-                remedy = f"remove {marker} if that run has ended"
-                stack.enter_context(filelock.SoftFileLock(marker, blocking=False))
+            stack.enter_context(filelock.FileLock(lock, blocking=False))
         except filelock.Timeout as error:
             raise FileError(f"{path} is in use by another run: wait for it, or {remedy}") from error
         except OSError as error:
