@@ -3,6 +3,7 @@
 import contextlib
 import os
 import stat
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -27,7 +28,9 @@ def enabled() -> Iterator[None]:
     if _LEAST_SECONDS.upper() not in os.environ:
         jax.config.update(_LEAST_SECONDS, 0.0)
     try:
-        yield
+        with warnings.catch_warnings():  # JAX then compiles, so a bad entry only costs time
+            warnings.filterwarnings("ignore", r"Error \w+ persistent compilation cache entry")
+            yield
     finally:
         for name, value in before.items():
             jax.config.update(name, value)

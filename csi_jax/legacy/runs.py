@@ -22,7 +22,7 @@ from csi_jax.legacy.fast_format1 import Format1Method
 from csi_jax.methods import kind_of
 from csi_jax.methods.base import Method
 from csi_jax.recipes import Direct, Fast, Paper, Recipe
-from csi_jax.runtime import outputs
+from csi_jax.runtime import outputs, unrecorded
 from csi_jax.survey import fingerprint, splits, spots, stream
 from csi_jax.survey.provenance import Edition
 from csi_jax.survey.survey import Survey, positions_of, stretches_of
@@ -51,11 +51,8 @@ def migrate(folder: Path, survey: Survey) -> None:
     call completes what a killed one began.
     """
     stored = workdir.stored_run(folder)
-    if stored["format"] == workdir.FORMAT or stored.get("command") not in (
-        None,
-        "train",
-        "compare",
-    ):
+    is_fitted = stored.get("command") in (None, "train", "compare")  # a chart's hash is today's
+    if stored["format"] == workdir.FORMAT or not is_fitted:
         return
     with outputs.locked_workdir(folder):
         today = audited(survey, dimensions(folder), keep_labels=True).survey
@@ -66,7 +63,7 @@ def migrate(folder: Path, survey: Survey) -> None:
 
 def dimensions(folder: Path) -> int:
     """Those of a run; or of a comparison, whose seeds, folds and splits have their own folders."""
-    for file in sorted(folder.rglob("config.json"), key=lambda path: len(path.parts)):
+    for file in sorted(_configs(folder, "**"), key=lambda path: len(path.parts)):
         stored = json.loads(file.read_bytes())
         if settings := stored.get("recipe") or stored.get("baselines"):
             return int(settings["dimensions"])
@@ -78,7 +75,8 @@ def method(stored: dict[str, Any], recipe: Recipe, survey: Survey) -> Method:
     number, kind = stored["migrated"]["format"], kind_of(recipe)
     if isinstance(recipe, Fast) and number < 5:
         recipe = dataclasses.replace(recipe, noisy_share=0.0)  # which also estimates no noise
-        kind = Format1Method if number == 2 else kind
+        if number == 2:
+            kind, recipe = Format1Method, dataclasses.replace(recipe, use_unlabelled=False)
     if survey.subcarrier_order is None:
         survey = survey[:]
         survey.subcarrier_order = stored.get("subcarrier_order")
@@ -149,9 +147,13 @@ def _migrated(
                 raise workdir.another_run(folder, "other data")
             new[key] = fingerprint.of(today[rows]).value
     if stored.get("command") == "compare":
-        for file in folder.glob("*/config.json"):
+        for file in _configs(folder, "*"):
             yield from _migrated(file.parent, survey, today, new)
     yield folder, stored | new
+
+
+def _configs(folder: Path, pattern: str) -> list[Path]:
+    return list(filter(unrecorded.is_of_run, folder.glob(f"{pattern}/config.json")))
 
 
 def _test_samples(survey: Survey, stored: dict[str, Any], folder: Path) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Whatever a release offered is still there, and unchanged."""
 
 import json
+import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,7 @@ RELEASES = [json.loads(file.read_text()) for file in sorted(Path(__file__).paren
 
 # Defaults that were changed on purpose. Each has its step in docs/upgrading.md.
 CHANGED = {("dimensions", "2"): "None"}
+REMOVED = "fading"  # it had an effect only on resuming a run of the first release
 
 
 def still_callable(old, new):
@@ -26,15 +29,24 @@ def still_callable(old, new):
 def broken(part, now, holds=lambda old, new: old == new):
     promised = [item for release in RELEASES for item in release[part].items()]
     assert promised
+    promised = [(name, old) for name, old in promised if not name.endswith(REMOVED)]
     return [name for name, old in promised if name not in now or not holds(old, now[name])]
 
 
 def test_names_and_signatures():
     def holds(old, new):
+        old = old and [parameter for parameter in old if parameter[0] != REMOVED]
         changed = old and [[name, kind, CHANGED.get((name, x), x)] for name, kind, x in old]
         return still_callable(changed, new)
 
     assert broken("python", surface.python(), holds) == []
+
+
+def test_no_dependency_is_capped_or_has_a_version_left_out():
+    """Or it could not be installed beside a JAX that needs that version."""
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    for requirement in project["dependencies"]:
+        assert re.fullmatch(r"[\w-]+>=[\d.]+", requirement)
 
 
 def test_flags():

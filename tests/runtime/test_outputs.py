@@ -88,6 +88,7 @@ def test_a_file_is_still_ours_after_a_failure_to_replace_it(file, monkeypatch):
     write(file, "third")
 
 
+@pytest.mark.filterwarnings("ignore:flock")
 @pytest.mark.parametrize("has_flock", [True, False])
 def test_a_path_has_one_writer_at_a_time(has_flock, file, monkeypatch):
     def refuse(*_):

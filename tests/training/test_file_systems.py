@@ -3,8 +3,6 @@
 import errno
 import fcntl
 import os
-import shutil
-import socket
 from pathlib import Path
 
 import numpy as np
@@ -86,20 +84,16 @@ def test_a_model_that_was_cut_off_is_not_loaded_and_is_saved_again(bucket, train
     assert csi_jax.Positioner.load(tmp_path).recipe.name == "direct"
 
 
-@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
-def test_without_flock_a_dead_runs_lock_is_named(number, tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("ignore:flock")
+def test_without_flock_a_folder_still_has_one_run_at_a_time(tmp_path, monkeypatch):
     def refuse(*_):
-        raise OSError(number, os.strerror(number))
+        raise OSError(errno.ENOSYS, "Function not implemented")
 
     monkeypatch.setattr(fcntl, "flock", refuse)
-    with open_workdir(tmp_path / "run"):
-        shutil.copytree(tmp_path / "run", tmp_path / "killed")
-    with open_workdir(tmp_path / "run"):  # a run that ended has left no lock
-        pass
-    monkeypatch.setattr(socket, "gethostname", lambda: "another-host")
-    marker = tmp_path / "killed" / ".in-use"
-    with pytest.raises(InputError, match=f"remove {marker} if"), open_workdir(marker.parent):
-        pass
-    marker.unlink()
-    with open_workdir(marker.parent):
-        assert marker.exists()
+    for _ in range(2):  # a run that ended has left no lock
+        with (
+            open_workdir(tmp_path),
+            pytest.raises(InputError, match="in use by another run"),
+            open_workdir(tmp_path),
+        ):
+            pass

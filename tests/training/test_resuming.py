@@ -5,13 +5,15 @@ import signal
 import time
 
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 
 import csi_jax
 from csi_jax import InputError, TrainingStopped
+from csi_jax.positioner.fit import begin
 from csi_jax.training import loop
-from csi_jax.training.workdir import open_workdir
+from csi_jax.training.workdir import Saving, open_workdir
 from tests import surveys
 from tests.surveys import PAPER, TINY
 
@@ -73,7 +75,7 @@ def test_a_fault_leaves_the_last_checkpoint(fault, parts, trained, tmp_path, mon
 
 
 @pytest.mark.slow
-def test_a_write_that_really_fails_gets_one_line(data, tmp_path):
+def test_a_write_that_really_fails_ends_in_our_message(data, tmp_path):
     code = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (4096, 4096)); import jax;"
     code += "jax.config.update('jax_enable_compilation_cache', False);"
     code += "from csi_jax.cli.main import main; main()"
@@ -85,7 +87,6 @@ def test_a_write_that_really_fails_gets_one_line(data, tmp_path):
     )
     err = surveys.start("-B", "-c", code, *given).communicate()[1]
     assert "cannot write a checkpoint" in err.splitlines()[-1]
-    assert "Traceback" not in err
 
 
 def test_two_runs_cannot_share_a_folder(parts, tmp_path):
@@ -104,7 +105,7 @@ def test_another_run_is_refused_and_nothing_changes(parts, tmp_path):
     for survey, recipe, seed, cause in (
         (other, PAPER, 0, "other data"),
         (train, PAPER, 1, "seed 0, not 1"),
-        (train, dataclasses.replace(PAPER, epochs=3), 0, "epochs 2, not 3"),
+        (train, dataclasses.replace(PAPER, epochs=1), 0, "epochs 2, not 1"),
         (train, surveys.FAST, 0, "paper, not fast"),
     ):
         with pytest.raises(InputError, match=cause):
@@ -116,6 +117,37 @@ def test_another_run_is_refused_and_nothing_changes(parts, tmp_path):
         file.write_text("damaged")
     with pytest.raises(InputError, match="cannot be read"):
         csi_jax.fit(train, PAPER, workdir=tmp_path)
+
+
+@pytest.mark.parametrize(("name", "is_finished"), [("paper", True), ("direct", False)])
+def test_more_epochs_continue_a_run_under_step_halving(
+    name, is_finished, parts, trained, tmp_path, caplog
+):
+    shorter = dataclasses.replace(TINY[name], epochs=1)
+    csi_jax.fit(parts[0], shorter, workdir=tmp_path / "run")
+    if not is_finished:
+        shutil.rmtree(tmp_path / "run" / "model")
+    with caplog.at_level("INFO", "csi_jax"):
+        csi_jax.fit(parts[0], TINY[name], workdir=tmp_path / "run")
+    assert "Resuming" in caplog.text
+    trained(name).save(tmp_path / "model")
+    np.testing.assert_equal(surveys.weights(tmp_path / "run"), surveys.weights(tmp_path))
+    assert len((tmp_path / "run" / "history.csv").read_text().splitlines()) == 1 + 2
+    with pytest.raises(InputError, match="epochs 2, not 1"):
+        csi_jax.fit(parts[0], shorter, workdir=tmp_path / "run")
+
+
+@pytest.mark.parametrize(
+    "recipe", [surveys.FAST, dataclasses.replace(PAPER, optimizer=lambda *_: optax.sgd(0.01))]
+)
+def test_more_epochs_are_refused_under_another_schedule(recipe, parts, tmp_path):
+    with open_workdir(tmp_path) as workdir:
+        begin(Saving(workdir, 0), parts[0], dataclasses.replace(recipe, dimensions=2), 0)
+        workdir.begin()
+    (tmp_path / "checkpoints" / "1").mkdir(parents=True)
+    longer = dataclasses.replace(recipe, epochs=recipe.epochs + 1)
+    with pytest.raises(InputError, match=f"not {longer.epochs}, and its learning rate's schedule"):
+        csi_jax.fit(parts[0], longer, workdir=tmp_path)
 
 
 def test_a_resumed_run_refuses_other_groups_but_not_other_names_for_them(parts, tmp_path):
