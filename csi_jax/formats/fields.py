@@ -49,11 +49,23 @@ def role(key: str) -> str | None:
     return _ROLES.get(_stem(key))
 
 
-def names_positions(names: list[str], key: str | None) -> bool:
+def unit_of(name: str) -> str:
+    """The unit of length that a name ends in, if any."""
+    found = re.search(r"(?<![a-z])([cmk]?m|ft|met(?:er|re)s?)[\s)\]]*$", name.lower())
+    return found[1] if found else ""
+
+
+def as_column(heading: str) -> str:
+    """A slash in a heading, as in x/mm or /odom/x, does not make a path."""
+    return heading.replace("/", " ").strip()
+
+
+def names_positions(headings: list[str], key: str | None) -> bool:
     """Whether these columns have positions in them."""
     if key is not None:
-        return {_stem(name) for name in key.split(",")} <= set(map(_stem, names))
-    return any(set(map(role, names)) >= pair for pair in ({"x", "y"}, {"lon", "lat"}))
+        stems = {_stem(as_column(heading)) for heading in headings}
+        return all(_stem(as_column(name)) in stems for name in key.split(","))
+    return any(set(map(role, headings)) >= pair for pair in ({"x", "y"}, {"lon", "lat"}))
 
 
 def listing(contents: Contents) -> str:
@@ -77,16 +89,12 @@ def positions(contents: Contents, hints: Hints, near: str = "") -> Positions | N
         )
     if not choices:
         return None
-    is_current = hints.usual.edition == Edition.CURRENT
-    names = choices[0] + of["floor"][: is_current and hints.position_key is None]
-    floor = names.pop() if is_current and len(names) > 1 and role(names[-1]) == "floor" else None
-    found = _positions(contents, names, is_current)
-    if floor is None or contents[floor].size not in (1, *found.values.shape):
-        return found
-    found, storey = oriented(found, None), _numbers(contents, floor).ravel()
-    values = np.pad(found.values, ((0, 0), (0, 4 - found.values.shape[1])), constant_values=np.nan)
-    values[:, 3] = storey
-    return dataclasses.replace(found, values=values, key=f"{found.key},{floor}")
+    (names,), is_current = choices, hints.usual.edition == Edition.CURRENT
+    if hints.position_key is None:
+        names = names + of["floor"][:1] if is_current else names
+    if not (is_current and len(names) > 1 and role(names[-1]) == "floor"):
+        return _positions(contents, names, is_current)
+    return _with_floor(_positions(contents, names[:-1], is_current), contents, names[-1])
 
 
 def own_positions(contents: Contents, hints: Hints, samples: int) -> Positions | None:
@@ -116,12 +124,12 @@ def oriented(found: Positions, samples: int | None) -> Positions:
 def time(contents: Contents, near: str, samples: int) -> tuple[np.ndarray | None, bool]:
     """In seconds, and whether nothing gave their unit."""
     name = min(_having(contents, "time", near), key=lambda key: plain(key) != "time", default=None)
-    found = name and _vector(contents, name, [samples], "iufmM", f"{samples} times")
-    if not isinstance(found, np.ndarray) or name is None:
+    found = _vector(contents, name, [samples], "iufmM", f"{samples} times") if name else None
+    if name is None or found is None:
         return None, False
     if found.dtype.kind in "mM":
         return as_time(found), False
-    return times.in_seconds(name, found), times.is_bare(name, found)
+    return times.in_seconds(name, found)
 
 
 def labels(
@@ -131,7 +139,9 @@ def labels(
     found = {}
     for name in roles:
         for key in _having(contents, name, near)[:1]:
-            own = _vector(contents, key, [1, count], "biufSUO", f"{count} labels")
+            if name == "sample" and contents[key].size != count:
+                continue  # an `index` or `id` of something else
+            own = _vector(contents, key, [1, count], "biufmMSUO", f"{count} labels")
             if own is None and name == "group":
                 raise InputError(f"{key} is {contents[key]}, not the groups of {count} samples")
             if own is not None and (own.dtype.kind != "U" or own.any()):
@@ -146,7 +156,7 @@ def given(contents: Contents, keys: str, flag: str) -> list[str]:
         path = key.strip().strip("/").lower().replace(".", "/")
         same = [key] if key in contents else [k for k in contents if k.lower() == path]
         same = same or [k for k in contents if k.lower().endswith(f"/{path}")]
-        same = same or [k for k in contents if "/" not in k and _stem(k) == _stem(key)]
+        same = same or [k for k in contents if "/" not in k and names_positions([k], key)]
         if len(same) != 1:
             raise InputError(f"{flag}={keys} does not name one array: {listing(contents)}")
         found += same
@@ -189,12 +199,28 @@ def _positions(contents: Contents, names: list[str], in_metres: bool) -> Positio
             " name others with --position_key"
         )
     limits.require(max(shape), limits.SAMPLES, "positions")
-    units = (re.findall(r"(?<![a-z])([cmk]m|ft)[)\]]?$", name.lower()) for name in names)
-    scales = [_METRES[unit[0]] if unit and in_metres else 1 for unit in units]
+    units = [unit_of(name) if in_metres else "" for name in names]
+    if "" in units[:2] and not degrees and _METRES.keys() & units:
+        raise InputError(f"only some of {key} name a unit: give each its own, as in x (m)")
+    scales = [_METRES.get(unit, 1) for unit in units]
     values = np.stack([_numbers(contents, name).ravel() for name in names]) * np.c_[scales]
     if len(names) == 1:
         return Positions(values.reshape(shape), key)
     return Positions(values[: 2 if np.isnan(values[2:]).all() else 3].T, key, degrees)
+
+
+def _with_floor(found: Positions, contents: Contents, name: str) -> Positions:
+    """An array of another length is something else, such as the size of the floor."""
+    rows = oriented(found, None)
+    if contents[name].size not in (1, len(rows.values)):
+        return found
+    values = np.pad(rows.values, ((0, 0), (0, 4 - rows.values.shape[1])), constant_values=np.nan)
+    try:
+        values[:, 3] = contents[name].read().ravel()
+    except ValueError as error:
+        remedy = f"number the floors, or leave them out with --position_key={found.key}"
+        raise InputError(f"{name} cannot be the storeys ({error}): {remedy}") from error
+    return dataclasses.replace(rows, values=values, key=f"{found.key},{name}")
 
 
 def _numbers(contents: Contents, name: str) -> np.ndarray:
