@@ -19,6 +19,15 @@ def stored(request):
     return request.param
 
 
+def assert_same_weights(run, released):
+    """But for the first layer's PCA, which today's model selection adds or leaves out."""
+    ours, theirs = (
+        {name: value for name, value in surveys.weights(folder).items() if "pca" not in name}
+        for folder in (run, released)
+    )
+    np.testing.assert_equal(ours, theirs)
+
+
 def test_every_released_format_has_fixtures():
     for name, released in (("model.json", {1, 3, 4}), ("config.json", {2, 4, 5})):
         assert {json.loads(file.read_text())["format"] for file in FIXTURES.rglob(name)} == released
@@ -30,11 +39,11 @@ def test_a_stored_run_of_a_users_code_still_opens_and_resumes(folder, tmp_path):
     stored = FIXTURES / folder
     shutil.copytree(stored / "custom", tmp_path / "run", ignore=shutil.ignore_patterns("model"))
     survey = csi_jax.load_survey(stored / "survey.npz")
-    resumed = csi_jax.fit(survey, own_code.RECIPE, workdir=tmp_path / "run")
+    csi_jax.fit(survey, own_code.RECIPE, workdir=tmp_path / "run")
+    assert_same_weights(tmp_path / "run", stored / "custom")
     with np.load(stored / "expected.npz") as expected:
-        for model in (Positioner.load(stored / "custom", recipe=own_code.RECIPE), resumed):
-            found = model.locate(expected["csi"]).position
-            np.testing.assert_allclose(found, expected["custom_position"], atol=0.02)
+        found = Positioner.load(stored / "custom", recipe=own_code.RECIPE).locate(expected["csi"])
+        np.testing.assert_allclose(found.position, expected["custom_position"], atol=0.02)
 
 
 @pytest.mark.parametrize("name", RECIPES)
@@ -52,8 +61,19 @@ def test_stored_checkpoints_still_resume(name, stored, tmp_path, caplog):
     caplog.set_level("INFO", "csi_jax")
     survey = csi_jax.load_survey(stored / "survey.npz")
     recipe = Positioner.load(stored / name / "model").recipe
-    model = csi_jax.fit(survey, recipe, workdir=tmp_path / "run")
+    csi_jax.fit(survey, recipe, workdir=tmp_path / "run")
     assert "Resuming" in caplog.text
+    assert_same_weights(tmp_path / "run", stored / name)
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_finished_run_still_gives_its_model(name, stored, tmp_path):
+    shutil.copytree(stored / name, tmp_path / "run")
+    survey, recipe = (
+        csi_jax.load_survey(stored / "survey.npz"),
+        Positioner.load(stored / name).recipe,
+    )
+    model = csi_jax.fit(survey, recipe, workdir=tmp_path / "run")
     with np.load(stored / "expected.npz") as expected:
         found = model.locate(expected["csi"]).position
         np.testing.assert_allclose(found, expected[f"{name}_position"], atol=0.02)

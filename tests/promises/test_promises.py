@@ -12,7 +12,7 @@ from tests.promises import surface
 RELEASES = [json.loads(file.read_text()) for file in sorted(Path(__file__).parent.glob("*.json"))]
 
 # Defaults that were changed on purpose. Each has its step in docs/upgrading.md.
-CHANGED = {("dimensions", "2"): "None"}
+CHANGED = {("dimensions", "2"): "None", ("train", "False"): "None"}
 REMOVED = "fading"  # it had an effect only on resuming a run of the first release
 
 

@@ -54,8 +54,8 @@ def test_a_fault_leaves_the_last_checkpoint(fault, parts, trained, tmp_path, mon
     advance, save = loop.advance, ocp.CheckpointManager.save
 
     def poisoned(state, data, until):
-        not_a_number = data.images.words | np.uint32(0x7FC00000)
-        bad = data._replace(images=data.images.replace(words=not_a_number))
+        not_a_number = data.features.words | np.uint32(0x7FC00000)
+        bad = data.replace(features=data.features.replace(words=not_a_number))
         return advance(state, bad if until > 2 else data, until)
 
     def full(manager, step, **options):
