@@ -67,7 +67,7 @@ def chart_in(saving: Saving, survey: Survey, recipe: Fast, seed: int) -> Model:
         raise InputError("a chart needs the recipe `fast`, in two dimensions")
     survey, workdir = walked(survey), saving.workdir
     recipe = dataclasses.replace(recipe, dimensions=2)
-    run, method = begin(saving, survey, recipe, seed)
+    method = begin(saving, survey, recipe, seed)
     model = finished_model(workdir, survey, recipe) if workdir else None
     if model is None:
         assert isinstance(method, FastMethod)
@@ -81,7 +81,7 @@ def chart_in(saving: Saving, survey: Survey, recipe: Fast, seed: int) -> Model:
         data = TrainingSet.of(extracted, usable[rows], found.position[rows], seed)
         model = distilling.distilled(method, data, found.step[rows], saving)
         model = model.replace(held_out=None)  # whose errors are not in metres
-        model = assemble(model, data, run.edition)
+        model = assemble(model, data)
         model = model.replace(chart=found.quality, cmd=None)
         if workdir:
             hosts.on_first(functools.partial(write_model, model, workdir.path))

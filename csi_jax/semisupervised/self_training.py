@@ -66,7 +66,7 @@ def improve(
     unknown = np.full((len(rows), data.offsets.shape[1]), np.nan)
     both = data.with_rows(np.r_[rows, data.rows], np.r_[unknown, data.labels.position])
     survey = data.extracted.survey[both.rows]
-    encoders = validation.encoders[: 1 if holdout.has_one_encoder else None]
+    encoders = validation.encoders[: len(holdout.whole)]
     order, holdout = order_of(survey), folds.extended(holdout, survey, len(rows))
     by_time = chart.embedding[is_kept] if chart else None
     if chart is None:

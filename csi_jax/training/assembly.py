@@ -12,16 +12,16 @@ from csi_jax.model.index import Index
 from csi_jax.model.model import HeldOut, Model
 from csi_jax.recipes import Fast
 from csi_jax.survey import stream
-from csi_jax.survey.provenance import Edition
 from csi_jax.survey.survey import value_kind
 from csi_jax.training import history
 from csi_jax.training.training_set import TrainingSet
+from csi_jax.training.workdir import has_finished
 
 _log = logging.getLogger(__name__)
 _PROBE_SAMPLES = 128
 
 
-def assemble(model: Model, data: TrainingSet, edition: Edition) -> Model:
+def assemble(model: Model, data: TrainingSet) -> Model:
     """With the survey's coordinates, how its files were read, and CMD's references."""
     survey, covariances = data.extracted.survey, data.extracted.covariances
     some = stream.probe(survey[data.rows], _PROBE_SAMPLES)
@@ -39,7 +39,7 @@ def assemble(model: Model, data: TrainingSet, edition: Edition) -> Model:
         split=survey.provenance.split,
         cmd=None if covariances is None else Index(covariances[data.rows], data.offsets),
         skew=alignment.skew(some, model.method.layout),
-        reading=dataclasses.replace(reading, kind=kind, edition=min(edition, reading.edition)),
+        reading=dataclasses.replace(reading, kind=kind),
         projection=_projection(model),
         held_out=held and HeldOut(*np.array(held, np.float32)),
     )
@@ -48,7 +48,8 @@ def assemble(model: Model, data: TrainingSet, edition: Edition) -> Model:
 def write_model(model: Model, folder: Path) -> None:
     """What a finished run leaves: `history.csv` and `model/`."""
     history.write_losses(folder / "history.csv", model.losses)
-    storage.save(model, folder / "model", overwrite=False)
+    is_longer = not has_finished(folder, model.method.recipe)
+    storage.save(model, folder / "model", overwrite=is_longer)
 
 
 def _log_error(errors: np.ndarray, offsets: np.ndarray, truth: np.ndarray) -> None:

@@ -62,9 +62,9 @@ class Holdout(NamedTuple):
         return np.concatenate([fold.cluster[rows] for fold, rows in pairs])
 
     @property
-    def has_one_encoder(self) -> bool:
-        """Whether the folds are parts of what the model's own encoder is kept from."""
-        return not self.train.all()
+    def whole(self) -> list[Fold]:
+        """The folds; as one, if they are parts of what the model's own encoder is kept from."""
+        return self.folds if self.train.all() else [Fold(self.train, self.folds[0].cluster)]
 
 
 def choose(

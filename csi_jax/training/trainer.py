@@ -14,6 +14,7 @@ from csi_jax.runtime import devices, threads
 from csi_jax.runtime.feature_store import RowFormat
 from csi_jax.survey import splits
 from csi_jax.training import loop, step
+from csi_jax.training.checking import migrated_method
 from csi_jax.training.early_stopping import EarlyStopping
 from csi_jax.training.history import History
 from csi_jax.training.holdout import Holdout
@@ -32,10 +33,13 @@ def train_encoders(
 
     A fold gets an encoder of its own if the model's was trained on its held-out samples.
     """
+    whole = holdout.whole
+    if migrated := migrated_method(method, data, saving):  # its weights may have seen any sample
+        method, holdout = migrated, holdout._replace(train=np.ones_like(holdout.train))
     encoder, history = _train(method, data, holdout.train, saving)
     masks = {
         at: fold.train
-        for at, fold in enumerate(holdout.folds)
+        for at, fold in enumerate(whole)
         if holdout.is_unseen and (fold.held & holdout.train).any()
     }
     try:
@@ -43,7 +47,8 @@ def train_encoders(
     except InputError as refusal:
         _log.warning("radius90 is empty, as a fold cannot be trained: %s.", refusal)
         own, holdout = {}, holdout._replace(folds=holdout.folds[:1], is_unseen=False)
-    return [encoder, *(own.get(at, encoder) for at in range(len(holdout.folds)))], holdout, history
+    of_folds = [own.get(at % len(whole), encoder) for at in range(len(holdout.folds))]
+    return [encoder, *of_folds], holdout, history
 
 
 def _train(
@@ -60,8 +65,7 @@ def _train(
 
         saving.workdir.begin()
         checkpoints = Checkpoints(saving.workdir.path / f"checkpoints{saving.stage}")
-    may_stop = saving.workdir is None or saving.workdir.format.stops_early
-    early = EarlyStopping.of(state.plan, method, data, mask) if may_stop else None
+    early = EarlyStopping.of(state.plan, method, data, mask)
     with contextlib.closing(history):
         if early:
             cooldown = devices.replicate(early.first_cooldown(), state.plan.mesh)
