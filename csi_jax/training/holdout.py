@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -67,27 +66,19 @@ class Holdout(NamedTuple):
         return self.folds if self.train.all() else [Fold(self.train, self.folds[0].cluster)]
 
 
-def choose(
-    survey: Survey,
-    position: np.ndarray,
-    fraction: float,
-    seed: int,
-    small: int,
-    if_large: Callable[..., Holdout] | None = None,
-) -> Holdout:
-    """For a survey of usable samples. One of up to `small` positions is cross-validated.
-
-    A larger one gets `one_fold`, or what a function with its signature gives.
-    """
+def choose(survey: Survey, position: np.ndarray, fraction: float, seed: int, small: int) -> Holdout:
+    """For a survey of usable samples. One of up to `small` positions is cross-validated."""
     spot, everything = splits.number(position[:, :2]), np.ones(len(position), bool)
     count, split = spot.max() + 1, survey.provenance.split
     if fraction == 0 or count < _FEWEST_POSITIONS:
-        return without_radius(position, fraction, seed)
+        return _without_radius(position, fraction, seed)
     group, is_by_time = survey.group, split == "time"
     if is_by_time:  # a sample without a time is held out with its position
         stretch = stretches_of(survey)
         split, group = "group", np.where(stretch < 0, -1 - spot, stretch)
-    split = possible_split(split, group)
+    if split == "group" and group is not None and len(np.unique(group)) < 2:
+        _log.warning("Training has one group, so radius90 is calibrated on blocks of it.")
+        split = "block"
     if count <= small:
         is_for_returns = count < FEWEST_TO_HOLD_OUT and not survey.provenance.tested
         if split == "random" and is_for_returns and _are_revisited(spot, group):
@@ -96,11 +87,11 @@ def choose(
             split = "group"
         folds = _cross_validation(position, group, seed, split)
         return Holdout(everything, folds, split="time" if is_by_time else split)
-    found = (if_large or one_fold)(survey, position, group, fraction, seed, split)
+    found = _one_fold(survey, position, group, fraction, seed, split)
     return found._replace(split="time") if is_by_time else found
 
 
-def one_fold(
+def _one_fold(
     survey: Survey,
     position: np.ndarray,
     group: np.ndarray | None,
@@ -121,7 +112,7 @@ def one_fold(
     if (hole := distance_matching.holes(position[:, :2], held, seed)) is not None:
         _log.info("The survey has gaps, so radius90 is calibrated in holes that are as wide.")
         return _in_holes(position, hole, fraction, seed)
-    unit, stretch = cluster, stretches(position, order_of(survey).rows)
+    unit, stretch = cluster, _stretches(position, order_of(survey).rows)
     if stretch is not None and has_near_copies(survey, position, held):
         _log.info("Samples have near-copies, so radius90 is calibrated on whole stretches.")
         held = splits.held_out(position, stretch, held.mean(), seed + 1, "group")
@@ -144,7 +135,7 @@ def _in_holes(position: np.ndarray, first: np.ndarray, fraction: float, seed: in
     return Holdout((first < 0) | (len(folds) > 1), folds, split="block")
 
 
-def without_radius(position: np.ndarray, fraction: float, seed: int) -> Holdout:
+def _without_radius(position: np.ndarray, fraction: float, seed: int) -> Holdout:
     """All samples are trained on. A fifth set the out-of-distribution detector all the same."""
     spot = splits.number(position[:, :2])
     if fraction:
@@ -155,25 +146,12 @@ def without_radius(position: np.ndarray, fraction: float, seed: int) -> Holdout:
     return Holdout(np.ones(len(spot), bool), folds, is_unseen=False)
 
 
-def possible_split(split: str, group: np.ndarray | None) -> str:
-    """The split that was asked for, unless that needs groups and there is only one."""
-    if split == "group" and group is not None and len(np.unique(group)) < 2:
-        _log.warning("Training has one group, so radius90 is calibrated on blocks of it.")
-        return "block"
-    return split
-
-
 def single_split(
-    position: np.ndarray,
-    group: np.ndarray | None,
-    fraction: float,
-    seed: int,
-    split: str,
-    enough: int = _WANTED,
+    position: np.ndarray, group: np.ndarray | None, fraction: float, seed: int, split: str
 ) -> np.ndarray:
     """A mask [n], split as a test would be."""
     count = splits.number(position[:, :2]).max() + 1
-    wanted = max(fraction * count, min(enough, 2 * fraction * count), _FEWEST + 1)
+    wanted = max(fraction * count, min(_WANTED, 2 * fraction * count), _FEWEST + 1)
     if split == "random":
         wanted = min(wanted, _MOST)
     held = splits.held_out(position, group, min(wanted / count, 0.5), seed + 1, split)
@@ -186,7 +164,7 @@ def has_near_copies(survey: Survey, position: np.ndarray, held: np.ndarray) -> b
     return spots.has_near_copies(kept.csi, position[held][:512], others.csi, position[~held])
 
 
-def stretches(position: np.ndarray, timed: np.ndarray) -> np.ndarray | None:
+def _stretches(position: np.ndarray, timed: np.ndarray) -> np.ndarray | None:
     """The numbers [n] of runs of consecutive samples; None if those do not follow a path.
 
     Their order is that of the `timed` rows if those are all, or else that of the rows.
