@@ -11,6 +11,8 @@ RELEASES = [json.loads(file.read_text()) for file in sorted(Path(__file__).paren
 
 # Defaults that were changed on purpose. Each has its step in docs/upgrading.md.
 CHANGED = {("dimensions", "2"): "None"}
+# Classes that only the library makes. No manual has shown their constructors.
+RETURNED = ("csi_jax.Results", "csi_jax.StressResults")
 
 
 def still_callable(old, new):
@@ -34,7 +36,9 @@ def test_names_and_signatures():
         changed = old and [[name, kind, CHANGED.get((name, x), x)] for name, kind, x in old]
         return still_callable(changed, new)
 
-    assert broken("python", surface.python(), holds) == []
+    now = surface.python()
+    assert set(RETURNED) <= set(now)
+    assert [name for name in broken("python", now, holds) if name not in RETURNED] == []
 
 
 def test_flags():
