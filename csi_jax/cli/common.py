@@ -200,8 +200,8 @@ def chart(values: Flags, survey: "Survey", recipe: Recipe, command: str) -> None
             saving=Saving(None, values.checkpoint_seconds, values.tensorboard),
             command=command,
         )
-        hosts.on_first(lambda: chart_page.write(found, folder))
-    _print_once(f"{found}\nReport: {folder / 'report.html'}\nModel: {folder / 'model'}")
+        hosts.on_first(lambda: print(chart_page.write(found, folder)))
+    _print_once(f"Report: {folder / 'report.html'}\nModel: {folder / 'model'}")
 
 
 def report(results: "Results | StressResults", values: Flags) -> None:
