@@ -6,7 +6,6 @@ Each test share and seed gets a folder with a report. `figures/` has the paper's
 first of them: the survey map, true and predicted positions, and the error CDFs.
 """
 
-import dataclasses
 import shlex
 import sys
 from pathlib import Path
@@ -15,12 +14,12 @@ import numpy as np
 from absl import app, flags
 
 import csi_jax
-from csi_jax import recipes
-from csi_jax.cli import options
+from csi_jax.cli import compare, options
 from csi_jax.cli.console import reporting
 from csi_jax.errors import InputError
+from csi_jax.evaluation import findings
 from csi_jax.evaluation.report import drawing, figures
-from csi_jax.evaluation.results import findings_of
+from csi_jax.evaluation.results import table_of
 from csi_jax.evaluation.text import aligned, label
 from csi_jax.runtime import files, outputs
 from csi_jax.training import contents
@@ -38,8 +37,8 @@ def define(values: flags.FlagValues) -> None:
     options.define_path(values, "workdir", "Where the runs, the table and the figures go.")
     flags.DEFINE_list("test_fractions", "0.1,0.2", "The rows.", flag_values=values)
     flags.DEFINE_list("seeds", "0,1,2", "Each row is the mean over these.", flag_values=values)
-    for name in recipes.BY_NAME:
-        flags.DEFINE_integer(f"{name}_epochs", None, f"Epochs of {name} only.", flag_values=values)
+    flags.DEFINE_alias("test_fraction", "test_fractions", flag_values=values)
+    compare.define_sweep(values)
     options.define_methods(values, "The columns.")
 
 
@@ -51,12 +50,8 @@ def run(values: flags.FlagValues, command: str) -> None:
     folder = files.local_path(values.workdir)
     with outputs.claimed_workdir(folder, ["table.txt", *contents.figures(*FIGURES)]):
         survey = csi_jax.load_survey(**options.data_options(values))
-        keywords = options.comparison(values, antennas=survey.csi.shape[1])
+        keywords = options.comparison(values, antennas=survey.csi.shape[1]) | compare.sweep(values)
         methods = keywords.pop("methods")
-        for name, method in methods.items():
-            if isinstance(method, recipes.Recipe) and values[f"{name}_epochs"].value:
-                methods[name] = dataclasses.replace(method, epochs=values[f"{name}_epochs"].value)
-
         rows, notes = [["mean error (m)", *map(label, methods)]], []
         for fraction in fractions:
             errors = []
@@ -74,7 +69,7 @@ def run(values: flags.FlagValues, command: str) -> None:
                 results.save(workdir)
                 errors.append([results.scores[name]["mean_error"] for name in methods])
                 notes.append(
-                    f"{fraction:.0%} test, seed {seed}: {findings_of(results).conditions()}"
+                    f"{fraction:.0%} test, seed {seed}: {findings.conditions(table_of(results))}"
                 )
                 if len(notes) == 1:
                     save_figures(results, folder / "figures")
@@ -90,7 +85,7 @@ def run(values: flags.FlagValues, command: str) -> None:
 
 
 def save_figures(results: csi_jax.Results, folder: Path) -> None:
-    for item in figures.draw(findings_of(results)):
+    for item in figures.draw(table_of(results)):
         if item.name in FIGURES:
             drawing.save(item.figure, folder / item.name)
 

@@ -14,7 +14,6 @@ from experiments import (
     make_survey,
     paper_settings,
     peers,
-    sweep,
     table,
     trace_survey,
     tracking,
@@ -40,8 +39,7 @@ def test_flag_files_parse(file):
     if "csi-jax train" in file.read_text():
         assert parsed(train, *given, "--workdir=y").workdir == "y"
     else:
-        script = sweep if file.name.startswith("sweep") else table
-        assert parsed(script, *given).workdir.startswith("runs/")
+        assert parsed(table, *given).workdir.startswith("runs/")
 
 
 def test_the_indoor_flags_are_the_settings_that_were_chosen():
@@ -71,7 +69,7 @@ def test_the_table_stands_beside_the_published_one_and_resumes(
 ):
     caplog.set_level("INFO", "csi_jax")
     given = f"--data={data}", f"--workdir={tmp_path}/t", "--methods=paper,magn", "--seeds=0"
-    values = parsed(table, *given, "--test_fractions=0.1", *PAPER)
+    values = parsed(table, *given, "--test_fraction=0.1", *PAPER)
     table.run(values, "command")
     first = capsys.readouterr()
     assert first.out.splitlines()[2].split()[-2:] == ["35.2", "56.6"]
@@ -89,13 +87,6 @@ def test_the_table_averages_seeds(data, tmp_path, capsys, numbers_only, monkeypa
     rows = capsys.readouterr().out.splitlines()
     assert ["±" in row for row in rows[1:5]] == [True, False, True, False]
     assert len(list((tmp_path / "t").glob("test*_seed*"))) == 6
-
-
-@pytest.mark.slow
-def test_the_sweep_gives_a_row_for_each_size(data, tmp_path, capsys):
-    sweep.run(parsed(sweep, f"--data={data}", f"--workdir={tmp_path}/s", "--sizes=1x1,4x8", *PAPER))
-    assert [row[:4] for row in capsys.readouterr().out.splitlines()[1:3]] == ["1, 1", "4, 8"]
-    assert (tmp_path / "s" / "figures" / "sweep_cdf.png").exists()
 
 
 @pytest.mark.slow

@@ -46,7 +46,10 @@ def run(values: options.Flags, command: str) -> None:
 
 
 def _walk(values: options.Flags, recipe: Recipe, command: str) -> None:
-    from csi_jax.evaluation import walk_demo
+    """Smoothed, filtered and single estimates, beside those of a model of the labels alone."""
+    import numpy as np
+
+    from csi_jax.evaluation.results import with_estimates
     from csi_jax.formats.datasets import munich_walks
 
     if values["split"].present or values["test_fraction"].present:
@@ -55,17 +58,20 @@ def _walk(values: options.Flags, recipe: Recipe, command: str) -> None:
     train, test = munich_walks.surveys(values.seed)
     values.workdir = str(workdir / "test")
     with common.working(values, test, command="evaluate"):
-        results = walk_demo.run(
+        model = csi_jax.fit(
             train,
-            test,
             recipe,
             seed=values.seed,
             workdir=workdir,
             checkpoint_seconds=values.checkpoint_seconds,
             tensorboard=values.tensorboard,
-            command=command,
         )
-        common.report(results, values)
+        assert train.position is not None
+        alone = csi_jax.fit(train[np.isfinite(train.position[:, 0])], recipe, seed=values.seed)
+        results = csi_jax.evaluate(model, test, tracking="smooth", command=command)
+        single = results.estimates["single"]
+        more = {"filtered": model.track(test), "single": single, "labels": alone.locate(test)}
+        common.report(with_estimates(results, more), values)
     print(f"Model: {workdir / 'model'}")
 
 

@@ -1,12 +1,13 @@
 """From the methods that a user names to recipes, baselines and estimators."""
 
+import contextlib
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from csi_jax import recipes
-from csi_jax.errors import InputError
+from csi_jax.errors import FileError, InputError
 from csi_jax.evaluation.estimators import Estimator, as_estimator
 from csi_jax.recipes import Recipe
 
@@ -35,9 +36,7 @@ class Chosen(NamedTuple):
     """The methods as they were given, by name, and the settings that they share."""
 
     methods: dict[str, _Given]
-    dimensions: int | None  # None if they are left to the survey
-    keep_labels: bool
-    neighbours: int  # of the baselines
+    shared: recipes.Paper  # its dimensions, keep_labels, and neighbours for the baselines
 
     def resolved(self, dimensions: int) -> dict[str, Choice]:
         """Each method in the order given, and CMD if that is missing, in so many dimensions."""
@@ -46,9 +45,10 @@ class Chosen(NamedTuple):
             if isinstance(method, Estimator):
                 return method._replace(dimensions=dimensions)
             if isinstance(method, str) and method in recipes.BASELINES:
-                return Untrained(method, dimensions, self.neighbours)
+                return Untrained(method, dimensions, self.shared.neighbours)
             recipe = method if isinstance(method, Recipe) else recipes.BY_NAME[method]
-            return dataclasses.replace(recipe, dimensions=dimensions, keep_labels=self.keep_labels)
+            keep_labels = self.shared.keep_labels
+            return dataclasses.replace(recipe, dimensions=dimensions, keep_labels=keep_labels)
 
         return {name: choice(method) for name, method in (self.methods | {"cmd": "cmd"}).items()}
 
@@ -71,17 +71,21 @@ def chosen(
         keep_labels=keep_labels or any(recipe.keep_labels for recipe in given),
         neighbours=neighbours,
     )
-    return Chosen(
-        methods=named,
-        dimensions=shared.dimensions,
-        keep_labels=shared.keep_labels,
-        neighbours=shared.neighbours,
-    )
+    return Chosen(named, shared)
 
 
-def _named(
-    methods: Sequence[Any] | Mapping[str, Any],
-) -> dict[str, _Given]:
+@contextlib.contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Say whose a mistake is."""
+    try:
+        yield
+    except FileError:
+        raise
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error
+
+
+def _named(methods: Sequence[Any] | Mapping[str, Any]) -> dict[str, _Given]:
     if isinstance(methods, str):
         methods = methods.split(",")
     if isinstance(methods, Mapping):

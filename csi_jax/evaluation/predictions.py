@@ -42,7 +42,7 @@ def write(
             else:
                 part = part.drop(columns="familiar", errors="ignore")
             part.insert(0, "index", rows if index is None else index[rows])
-            yield part.assign(**{name: _exact(own[rows]) for name, own in (labels or {}).items()})
+            yield part.assign(**{name: exact(own[rows]) for name, own in (labels or {}).items()})
 
     tables.write(target, parts(), kind, overwrite)
     return missed
@@ -58,7 +58,7 @@ def labels_of(survey: Survey, name: str) -> np.ndarray:
     return np.full(len(survey), np.nan) if labels is None else labels
 
 
-def _exact(column: np.ndarray) -> np.ndarray:
+def exact(column: np.ndarray) -> np.ndarray:
     """Numbers in all their digits. Anything else is text, in which stray bytes are escaped."""
     if column.dtype.kind in "iuf":
         return column.astype(np.float64) if column.dtype.kind == "f" else column

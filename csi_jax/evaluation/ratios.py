@@ -1,14 +1,15 @@
 """One mean error over another, and how far the choice of test positions could move it."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from csi_jax.survey import splits
 
-_RESAMPLES = 1000
+_RESAMPLES, _DRAWS_AT_ONCE = 1000, 1 << 20
 _FEWEST_POSITIONS = 10  # resampling fewer gives far too narrow an interval
-_TAILS = (0.025, 0.975)
 NOTE = "In brackets are 95% intervals from resampling the test positions."
 
 
@@ -28,7 +29,7 @@ class Ratio(NamedTuple):
 def of(errors: np.ndarray, others: np.ndarray, truth: np.ndarray) -> Ratio | None:
     """From two methods' errors [n], NaN where there is none; None if the second has no error.
 
-    A position's samples are drawn together, since they err together.
+    It is the paired percentile bootstrap over positions, since a position's samples err together.
     """
     both = np.column_stack([errors, others])
     is_scored = np.isfinite(both)
@@ -37,21 +38,17 @@ def of(errors: np.ndarray, others: np.ndarray, truth: np.ndarray) -> Ratio | Non
     kept = is_scored.any(axis=1)
     spot = splits.number(truth[kept])
     columns = np.column_stack([np.where(is_scored, both, 0), is_scored])[kept]
-    totals = np.array([np.bincount(spot, column) for column in columns.T])
-
-    def ratio(draws: np.ndarray) -> float:
-        first, second, first_count, second_count = totals @ draws
-        return (
-            float(first * second_count / (second * first_count)) if second * first_count else np.inf
-        )
-
-    count, rng = totals.shape[1], np.random.default_rng(0)
-    value = ratio(np.ones(count))
+    totals = [np.bincount(spot, column) for column in columns.T]
+    value, count = float(_ratio(*totals)), len(totals[0])
     if count < _FEWEST_POSITIONS:
         return Ratio(value, None)
-    found = [
-        ratio(np.bincount(rng.integers(count, size=count), minlength=count))
-        for _ in range(_RESAMPLES)
-    ]
-    low, high = np.quantile(found, _TAILS, method="nearest").tolist()
+    draws = {"n_resamples": _RESAMPLES, "batch": 1 + _DRAWS_AT_ONCE // count, "rng": 0}
+    with warnings.catch_warnings(action="ignore"):  # a draw may have no error to divide by
+        found = scipy.stats.bootstrap(totals, _ratio, paired=True, method="percentile", **draws)
+    low, high = map(float, found.confidence_interval)
     return Ratio(value, (low, high) if np.isfinite(high) else None)
+
+
+def _ratio(*totals: np.ndarray, axis: int = -1) -> np.ndarray:
+    first, second, first_count, second_count = (own.sum(axis) for own in totals)
+    return (first / first_count) / (second / second_count)

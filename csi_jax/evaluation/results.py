@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from csi_jax.errors import InputError
-from csi_jax.evaluation import costs, summary
-from csi_jax.evaluation.comparison import Compared
-from csi_jax.evaluation.findings import Findings
+from csi_jax.evaluation import costs, findings, rows, summary, sweeps
 from csi_jax.evaluation.report import floor_plan as plans
 from csi_jax.evaluation.report import writing
+from csi_jax.evaluation.table import Table
 from csi_jax.evaluation.text import aligned
 from csi_jax.model.estimate import Estimate
 from csi_jax.model.fitted import Fitted
@@ -32,34 +31,29 @@ class Results:
     It shows its table when printed, and in a notebook.
     """
 
-    def __init__(
-        self, findings: Findings, config: dict[str, Any], parts: "dict[str, Results] | None" = None
-    ) -> None:
-        inner = {name: part._compared for name, part in (parts or {}).items()}  # noqa: SLF001
-        self._findings = findings
-        self._compared: Compared = Compared(findings, config, inner)
+    def __init__(self, table: Table) -> None:
+        self._table = table
 
     def __repr__(self) -> str:
-        splits = self._findings, *self._findings.other_splits
-        texts = [
-            "\n".join(
-                filter(None, [*own.failures(), own.lead(), aligned(own.table()), own.notes()])
-            )
-            for own in splits
-        ]
-        if self._compared.parts:
-            texts.append(f"{aligned(summary.table(self.summary), left=2)}\n{summary.NOTE}")
+        table, texts = self._table, []
+        for own in table.splits:
+            lines = [*findings.failures(own), findings.lead(own), aligned(findings.cells(own))]
+            texts.append("\n".join(filter(None, [*lines, findings.notes(own)])))
+        if len(table.configs) > 1:
+            texts.append(f"{aligned(summary.cells(table), left=2)}\n{summary.NOTE}")
+        if table.first.curves:
+            texts.append(f"{aligned(sweeps.cells(table), left=3)}\n{sweeps.NOTE}")
         return "\n\n".join(texts)
 
     def _repr_html_(self) -> str:
         from csi_jax.evaluation.report import page  # matplotlib is slow to import
 
-        return page.summary(self._findings)
+        return page.summary(self._table)
 
     @property
     def scores(self) -> dict[str, dict[str, Any]]:
         """Each method's `metrics.error_summary` and its share of `unfamiliar` samples, by name."""
-        return {name: dict(score) for name, score in self._findings.scores.items()}
+        return {name: dict(self._table.scores[name]) for name in self._table.methods}
 
     @property
     def summary(self) -> list[dict[str, Any]]:
@@ -68,30 +62,33 @@ class Results:
         Over the `runs`, which are the seeds and folds, each has the mean of `mean_error`,
         `p50_error`, `p67_error`, `p80_error`, `p90_error`, `coverage90`, `train_seconds`,
         `test_seconds` and `megabytes`; and their standard deviations, with `_deviation` added.
+        With a `reference`, `ratio` is the mean error over that method's, and `ratio_low` and
+        `ratio_high` are its 95% interval.
         """
-        return summary.rows(self._findings)
+        return summary.rows(self._table)
 
     @property
     def estimates(self) -> dict[str, Estimate]:
         """Each method's estimates of the test samples, by name."""
-        return dict(self._findings.estimates)
+        table = self._table
+        return {name: rows.estimate(table.test[name], table.crs) for name in table.methods}
 
     @property
     def models(self) -> dict[str, Positioner]:
         """The trained methods' models, by name."""
-        return {name: Positioner(fitted) for name, fitted in self._findings.models.items()}
+        return {name: Positioner(fitted) for name, fitted in self._table.first.models.items()}
 
     @property
     def rows(self) -> np.ndarray:
         """The test samples' row numbers in the survey."""
-        return self._findings.rows.copy()
+        return self._table.test[self._table.main]["index"].to_numpy(copy=True)
 
     def errors(self, method: str | None = None) -> np.ndarray:
         """A method's error at each test sample, NaN where there is none; by default the first's."""
-        names = self._findings.estimates
+        names = self._table.methods
         if method not in (None, *names):
             raise InputError(f"there are results for {', '.join(names)}, not for {method!r}")
-        return self._findings.errors(method or self._findings.main)
+        return self._table.errors(method or self._table.main)
 
     def save(
         self,
@@ -103,62 +100,63 @@ class Results:
         """Write the metrics, predictions, figures and `report.html`, and give the report's path.
 
         After `compare` there is also the `summary` as `table.csv`, `table.md` and `table.tex`, and
-        a folder for each method, with its model if it has one. Each of several seeds, folds or
-        kinds of split gets a folder with all that, but a fold no report. A folder that holds
-        another test's results is refused, and so is one with an input or a file of yours under a
-        name that would be written.
+        a folder for each method, with its model if it has one; a sweep adds `sweep.csv`.
+        Each of several seeds, folds or kinds of split gets a folder with all that, but a fold no
+        report. A folder that holds another test's results is refused, and so is one with an input
+        or a file of yours under a name that would be written.
 
         Args:
           folder: where to write.
           floor_plan: a picture to draw under every map.
           floor_plan_extent: its left, right, bottom and top edges, in the survey's coordinates.
         """
-        own = self._findings
-        plan = plans.read(floor_plan, floor_plan_extent, np.r_[own.train, own.truth], own.crs)
-        path, inputs = files.local_path(folder), inputs_of(self._compared.config)
+        table = self._table
+        where = np.r_[table.first.train, table.truth]
+        plan = plans.read(floor_plan, floor_plan_extent, where, table.crs)
+        path, inputs = files.local_path(folder), inputs_of(table.configs[""])
         with outputs.sparing(inputs + ([files.local_path(floor_plan)] if floor_plan else [])):
-            hosts.on_first(lambda: _require(self._compared, path))
-            hosts.on_first(lambda: _save(self._compared, path, plan))
+            hosts.on_first(lambda: _require(table, path))
+            hosts.on_first(lambda: _save(dataclasses.replace(table, floor_plan=plan), path))
         return path / "report.html"
 
 
-def _require(compared: Compared, folder: Path) -> None:
+def _require(table: Table, folder: Path) -> None:
     """Refuse now what `_save` would."""
-    findings, config, parts = compared
-    run_format_of(folder, **config)
-    for name, part in parts.items():
-        _require(part, folder / name)
-    if config["command"] == "compare" and not parts:
-        for name, fitted in findings.models.items():
-            run_format_of(folder / name, **_config_of(fitted, config))
-        for name in findings.estimates:
-            contents.require_method(folder / name)
+    for name, config in table.configs.items():
+        run_format_of(folder / name, **config)
+    for trial in table.trials if table.is_comparison else ():
+        own, config = folder / trial.run.name, table.configs[trial.run.name]
+        for name, fitted in trial.models.items():
+            run_format_of(own / name, **_config_of(fitted, config))
+        for name in table.methods:
+            contents.require_method(own / name)
 
 
-def _save(compared: Compared, folder: Path, plan: plans.FloorPlan | None) -> None:
-    findings, config, parts = compared
-    with open_workdir(folder, **config) as workdir:
-        workdir.record()
-        for name, part in parts.items():
-            _save(part, workdir.path / name, plan)
-        if config["command"] == "compare":
-            summary.write(findings, workdir.path)
-            if not parts:
-                _save_methods(findings, config, workdir.path)
-        if config.get("folds") and not parts:
-            writing.write_numbers(findings, findings.main, workdir.path)
-        else:
-            writing.write_report(dataclasses.replace(findings, floor_plan=plan), workdir.path)
+def _save(table: Table, folder: Path) -> None:
+    with outputs.claimed_workdir(folder):
+        for name, config in table.configs.items():
+            own = table.within(name)
+            is_run = own.first.run.name == name
+            with open_workdir(folder / name, **config) as workdir:
+                workdir.record()
+                if table.is_comparison:
+                    summary.write(own, workdir.path)
+                    if is_run:
+                        _save_methods(own, config, workdir.path)
+                if is_run and own.first.run.fold:
+                    writing.write_numbers(own, own.main, workdir.path)
+                else:
+                    writing.write_report(own, workdir.path)
 
 
-def _save_methods(findings: Findings, config: dict[str, Any], folder: Path) -> None:
-    for name, fitted in findings.models.items():
+def _save_methods(table: Table, config: dict[str, Any], folder: Path) -> None:
+    for name, fitted in table.first.models.items():
         with open_workdir(folder / name, **_config_of(fitted, config)) as workdir:
             workdir.record()
             write_model(fitted, workdir.path)
-            costs.record(workdir.path, findings.costs[name].train_seconds)
-    for name in findings.estimates:
-        writing.write_numbers(findings, name, folder / name)
+            costs.record(workdir.path, table.first.costs[name].train_seconds)
+    for name in table.methods:
+        writing.write_numbers(table, name, folder / name)
 
 
 def _config_of(fitted: Fitted, comparison: dict[str, Any]) -> dict[str, Any]:
@@ -167,18 +165,15 @@ def _config_of(fitted: Fitted, comparison: dict[str, Any]) -> dict[str, Any]:
     return shared | {"recipe": describe(method.recipe), "code": method.code_fingerprint}
 
 
-def results_of(compared: Compared) -> Results:
-    """The public class for what a folder holds."""
-    parts = {name: results_of(part) for name, part in compared.parts.items()}
-    return Results(compared.findings, compared.config, parts)
-
-
-def findings_of(results: Results) -> Findings:
+def table_of(results: Results) -> Table:
     """What is behind the public class, for the experiments' own figures and tables."""
-    return results._findings  # noqa: SLF001  (the class's own module)
+    return results._table  # noqa: SLF001  (the class's own module)
 
 
 def with_estimates(results: Results, estimates: dict[str, Estimate]) -> Results:
-    """The same test with other rows."""
-    findings = dataclasses.replace(findings_of(results), estimates=estimates)
-    return results_of(results._compared._replace(findings=findings))  # noqa: SLF001  (as above)
+    """The same test, with these methods after the main one."""
+    table = table_of(results)
+    added = [rows.located(table.test[table.main], *own) for own in estimates.items()]
+    found = rows.join([table.rows[~table.rows["method"].isin(estimates)], *added])
+    methods = tuple(dict.fromkeys([table.main, *estimates, *table.methods]))
+    return Results(dataclasses.replace(table, rows=found, methods=methods))

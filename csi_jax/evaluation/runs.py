@@ -3,27 +3,25 @@
 import dataclasses
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
-
-import numpy as np
 
 from csi_jax import recipes
 from csi_jax.auditing.estimates import doubts
 from csi_jax.errors import InputError, naming
-from csi_jax.evaluation import choices, site
-from csi_jax.evaluation.comparison import Compared, Comparison
-from csi_jax.evaluation.findings import Findings
-from csi_jax.evaluation.protocol import TEST_FRACTION, Repeats, Run
-from csi_jax.evaluation.results import Results, results_of
-from csi_jax.evaluation.train_test import UNNAMED, TrainTestSplit, embed, locate_and_embed
+from csi_jax.evaluation import choices, findings, rows, sweeps
+from csi_jax.evaluation.comparison import Comparison
+from csi_jax.evaluation.protocol import TEST_FRACTION, Run, runs_of
+from csi_jax.evaluation.results import Results
+from csi_jax.evaluation.table import Table, Trial
+from csi_jax.evaluation.train_test import TrainTestSplit, embed, locate_and_embed
 from csi_jax.model import cmd
 from csi_jax.positioner.fit import fit_in
 from csi_jax.positioner.positioner import Positioner, locator_of
 from csi_jax.recipes import Recipe
 from csi_jax.runtime import files, hosts
 from csi_jax.survey import fingerprint, spots
-from csi_jax.survey.survey import Survey, order_of
+from csi_jax.survey.survey import Survey
 from csi_jax.tracking.tracker import track
 from csi_jax.training.checking import checked
 from csi_jax.training.workdir import Saving, open_workdir
@@ -74,28 +72,27 @@ def evaluate(
         if (baseline := cmd.locate(fitted, survey)) is not None:
             estimates["cmd"] = baseline
         keywords = "" if tracking == "off" else f", {tracking=}, {speed=}"
-        findings = Findings(
-            data=survey.provenance.name or UNNAMED,
-            credit=survey.provenance.credit,
-            split="given",
-            train=fitted.surveyed,
-            truth=truth,
-            rows=np.arange(len(survey)),
-            crs=fitted.crs,
-            estimates=estimates,
-            models={name: fitted},
-            command=command or f"csi_jax.evaluate(model, survey{keywords})",
-            order=order_of(survey),
-            tracking=tracking,
-            is_cmd_blind=locator.layout.antennas == 1,
-            places=places,
-            periods=site.periods_of(survey),
-            embedded=embedded,
-            audit=tuple(doubted),
-        )
         config: dict[str, Any] = {"model": fitted.identity, "data": fingerprint.of(survey)}
         config |= {"tracking": tracking, "speed": speed and float(speed)}
-        return _results(Compared(findings, {"command": "evaluate", **config}, {}))
+        samples = rows.samples(truth, places, survey)
+        trial = Trial(
+            run=Run("given", 0, 1.0),
+            train=fitted.surveyed,
+            models={name: fitted},
+            embedded=embedded,
+        )
+        table = Table(
+            rows=rows.join(rows.located(samples, *own, run="") for own in estimates.items()),
+            trials=(trial,),
+            methods=tuple(estimates),
+            survey=survey,
+            command=command or f"csi_jax.evaluate(model, survey{keywords})",
+            configs={"": {"command": "evaluate", **config}},
+            crs=fitted.crs,
+            tracking=tracking,
+            audit=tuple(doubted),
+        )
+        return _results(table)
 
 
 def compare(
@@ -107,6 +104,8 @@ def compare(
     *,
     seeds: Sequence[int] | None = None,
     folds: int | None = None,
+    grid: Mapping[str, Iterable[Any]] | None = None,
+    reference: str | None = None,
     dimensions: int | None = None,
     keep_labels: bool = False,
     baseline_neighbours: int = recipes.PAPER.neighbours,
@@ -134,6 +133,11 @@ def compare(
         test samples, one split after another, and the first split's models.
       folds: in place of `test_fraction`, to test every sample once by cross-validation. They are
         pooled as seeds are.
+      grid: values to try for some fields of the recipes, such as `{"temperature": [0.5, 1.5]}`;
+        "paper.temperature" is of one method alone. Every combination is scored on a fifth of each
+        run's training samples. The best is trained on all of them, and only that one is tested.
+      reference: the name of a method. Each other's mean error is given as a ratio to this one's,
+        with a 95% interval from resampling the test positions for both at once.
       dimensions: 2 or 3, for all methods; by default a recipe's own, or the survey's.
       keep_labels: as in a recipe, for all methods.
       baseline_neighbours: how many training samples make one estimate of a baseline.
@@ -142,18 +146,24 @@ def compare(
       tensorboard: also write TensorBoard's event files in each method's folder.
       command: what the report shows under "To reproduce".
     """
-    repeats = Repeats.of(test_fraction, split, seed, seeds, folds)
+    runs = runs_of(test_fraction, split, seed, seeds, folds)
     chosen = choices.chosen(methods, dimensions, keep_labels, baseline_neighbours)
+    if reference not in (None, *(names := chosen.methods | {"cmd": None})):
+        raise InputError(f"the reference must be one of {', '.join(names)}, not {reference!r}")
+    given = {"seeds": seeds, "folds": folds, "grid": grid, "reference": reference}
+    more = "".join(f", {name}={own!r}" for name, own in given.items() if own is not None)
     with naming(survey.provenance.name), hosts.together():
-        data = checked(survey, chosen.dimensions, chosen.keep_labels, workdir)
+        data = checked(survey, chosen.shared.dimensions, chosen.shared.keep_labels, workdir)
         comparison = Comparison(
             data=data,
-            methods=chosen.resolved(data.dimensions),
-            repeats=repeats,
+            methods=sweeps.settings(chosen.resolved(data.dimensions), grid or {}),
+            runs=runs,
             saving=Saving(None, checkpoint_seconds, tensorboard),
-            command=command or f"csi_jax.compare(survey, {methods!r}, {repeats.arguments()})",
+            command=command
+            or f"csi_jax.compare(survey, {methods!r}, {test_fraction}, {split!r}, {seed=}{more})",
         )
-        return _results(comparison.run(None if workdir is None else files.local_path(workdir)))
+        table = comparison.run(None if workdir is None else files.local_path(workdir))
+        return _results(dataclasses.replace(table, reference=reference))
 
 
 def train_and_test(
@@ -181,12 +191,11 @@ def train_and_test(
         if len(sides.test) == 0:
             return None
         methods = choices.chosen([recipe]).resolved(data.dimensions)
-        found = sides.test_all(methods, {recipe.name: (fitted, math.nan)}, command)
-        return _results(Compared(dataclasses.replace(found, costs={}), config, {}))
+        return _results(sides.test_all(methods, {recipe.name: (fitted, math.nan)}, command, config))
 
 
-def _results(compared: Compared) -> Results:
-    splits = compared.findings, *compared.findings.other_splits
-    for text in dict.fromkeys(t for own in splits for t in (*own.failures(), *own.warnings())):
+def _results(table: Table) -> Results:
+    texts = (t for own in table.splits for t in (*findings.failures(own), *findings.warnings(own)))
+    for text in dict.fromkeys(texts):
         _log.warning("%s", text)
-    return results_of(compared)
+    return Results(table)

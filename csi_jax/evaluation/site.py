@@ -1,4 +1,4 @@
-"""Held-out errors over a site: by position and by day; and where the survey has gaps."""
+"""A survey's days or groups, and where it has gaps."""
 
 from typing import NamedTuple
 
@@ -18,40 +18,6 @@ class Periods(NamedTuple):
 
     noun: str
     names: np.ndarray
-
-
-class Scored(NamedTuple):
-    """Samples that a model located without having learnt their positions."""
-
-    position: np.ndarray  # without jitter
-    error: np.ndarray
-    radius: np.ndarray
-    period: np.ndarray | None = None
-
-    @property
-    def positions(self) -> int:
-        """How many differ."""
-        return len(np.unique(self.position, axis=0))
-
-    def join(self, other: "Scored") -> "Scored":
-        """The samples of both."""
-        ours, theirs = self.period, other.period
-        return Scored(
-            position=np.r_[self.position, other.position],
-            error=np.r_[self.error, other.error],
-            radius=np.r_[self.radius, other.radius],
-            period=None if ours is None or theirs is None else np.concatenate([ours, theirs]),
-        )
-
-
-class Summary(NamedTuple):
-    """A row for each key, such as a position, the worst first. NaN where there is no radius."""
-
-    keys: np.ndarray
-    samples: np.ndarray
-    mean_error: np.ndarray
-    radius90: np.ndarray  # the mean
-    coverage90: np.ndarray
 
 
 class Gaps(NamedTuple):
@@ -81,16 +47,6 @@ def groups_of(survey: Survey) -> Periods | None:
     if file is not None and group.dtype.kind in "iu" and np.array_equal(group, file):
         return Periods("file", np.array(files, object)[file])
     return Periods("group", group)
-
-
-def summary(scored: Scored, keys: np.ndarray) -> Summary:
-    """Over the samples that have equal keys [n, ...]."""
-    number = splits.number(keys.astype(str) if keys.dtype == object else keys)
-    samples, first = np.bincount(number), np.unique(number, return_index=True)[1]
-    inside = np.where(np.isfinite(scored.radius), scored.error <= scored.radius, np.nan)
-    means = [np.bincount(number, x) / samples for x in (scored.error, scored.radius, inside)]
-    order = np.argsort(-means[0], kind="stable")
-    return Summary(keys[first[order]], samples[order], *(x[order] for x in means))
 
 
 def gaps(surveyed: np.ndarray) -> Gaps | None:

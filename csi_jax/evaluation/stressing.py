@@ -1,17 +1,15 @@
 """A model under changes and faults of its receiver: `stress`, and its results."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from csi_jax import metrics
 from csi_jax.errors import InputError, naming
-from csi_jax.evaluation import changes, ratios
-from csi_jax.evaluation.ratios import Ratio
-from csi_jax.evaluation.text import aligned, metres
-from csi_jax.evaluation.train_test import UNNAMED
+from csi_jax.evaluation import changes, ratios, rows
+from csi_jax.evaluation.rows import Rows
+from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.text import aligned, metres, share
 from csi_jax.model import cmd
 from csi_jax.model.locator import Locator
 from csi_jax.model.model import without_phase
@@ -26,31 +24,22 @@ _HEADER = ["change", "mean", "vs unchanged", "CMD", "inside radius90", "unfamili
 _MISLED = "Misled samples are called familiar, yet lie outside radius90."
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _Origin:
-    """What a report says of its origin."""
-
-    name: str
-    note: str
-    command: str
-    config: dict[str, Any]
-
-
 class StressResults:
     """A row for each change. Get one from `stress`. It shows its table, like `Results`."""
 
-    def __init__(
-        self, scores: dict[str, dict[str, Any]], growth: dict[str, Ratio | None], source: _Origin
-    ) -> None:
-        self._scores, self._growth, self._source = scores, growth, source
+    def __init__(self, table: Table) -> None:
+        self._table, self._changes = table, dict(iter(table.rows.groupby("run", sort=False)))
+        count = len(_of(self._changes["unchanged"], "model"))
+        note = f"{count} test samples; the changes are simulated. {_MISLED} {ratios.NOTE}"
+        self._note = f"{note} {table.survey.provenance.credit}".strip()
 
     def __repr__(self) -> str:
-        return f"{aligned(self._table())}\n{self._source.note}"
+        return f"{aligned(self._cells())}\n{self._note}"
 
     def _repr_html_(self) -> str:
         from csi_jax.evaluation.report import page  # matplotlib is slow to import
 
-        return page.table(self._table(), self._source.note)
+        return page.tabular(self._cells(), self._note)
 
     @property
     def scores(self) -> dict[str, dict[str, Any]]:
@@ -58,40 +47,34 @@ class StressResults:
 
         The last three are shares. None stands for a radius or for CMD, if the model has none.
         """
-        return {change: dict(score) for change, score in self._scores.items()}
+        return {change: _score(own) for change, own in self._changes.items()}
 
     def save(self, folder: files.PathLike) -> Path:
         """Write `stress.csv`, `metrics.json`, a figure and `report.html`, and give its path."""
-        from csi_jax.evaluation.report import drawing, figures, page
+        from csi_jax.evaluation.report import figures, page
 
-        source = self._source
-        with open_workdir(folder, **source.config) as workdir:
+        table, scores = self._table, self.scores
+        with open_workdir(folder, **table.configs[""]) as workdir:
             workdir.record()
-            outputs.write_json(workdir.path / "metrics.json", self._scores)
-            rows = [{"change": change, **score} for change, score in self._scores.items()]
-            tables.write(workdir.path / "stress.csv", [tables.frame(rows)])
-            drawn = figures.under_changes(self._scores)
-            drawing.save(drawn.figure, workdir.path / "figures" / drawn.name)
-            body = [self._repr_html_(), page.figure(drawn, workdir.path / "figures")]
-            text = page.document(f"Stress test on {source.name}", body, source.command)
-            outputs.write_text(workdir.path / "report.html", text)
+            outputs.write_json(workdir.path / "metrics.json", scores)
+            lines = [{"change": change, **score} for change, score in scores.items()]
+            tables.write(workdir.path / "stress.csv", [tables.frame(lines)])
+            body = [self._repr_html_(), page.grid([figures.under_changes(scores)], workdir.path)]
+            page.document(table, workdir.path, "Stress test on", body)
         return workdir.path / "report.html"
 
-    def _table(self) -> list[list[str]]:
-        rows = [_HEADER]
-        for change, score in self._scores.items():
-            error, baseline = score["mean_error"], score["cmd_error"]
-            shares = (score[key] for key in ("coverage90", "unfamiliar", "misled"))
-            rows.append(
-                [
-                    change,
-                    "-" if error is None else metres(error),
-                    str(self._growth.get(change) or "-"),
-                    "-" if baseline is None else metres(baseline),
-                    *("-" if share is None else f"{share:.0%}" for share in shares),
-                ]
+    def _cells(self) -> list[list[str]]:
+        lines, usual = [_HEADER], _of(self._changes["unchanged"], "model")
+        for change, own in self._changes.items():
+            error, baseline, *shares = _score(own).values()
+            errors = _of(own, "model")["error"].to_numpy(), usual["error"].to_numpy()
+            growth = (
+                None if change == "unchanged" else ratios.of(*errors, rows.points(usual, "spot_"))
             )
-        return rows
+            lines.append(
+                [change, metres(error), str(growth or "-"), metres(baseline), *map(share, shares)]
+            )
+        return lines
 
 
 def stress(
@@ -108,28 +91,25 @@ def stress(
     """
     locator = locator_of(model)
     with naming(survey.provenance.name):
-        rows, truth = _tested(locator, survey)
+        index, truth = _tested(locator, survey)
         usable = np.zeros(0, bool)
-        if len(rows):
-            csi, usable = stream.clean(np.concatenate(list(locator.chunks(survey[rows]))))
+        if len(index):
+            csi, usable = stream.clean(np.concatenate(list(locator.chunks(survey[index]))))
         if not usable.any():
             raise InputError("no test sample has both usable CSI and a position")
-        truth = truth[usable]
-        found = {
-            name: _outcomes(locator, changed, truth)
+        samples = rows.samples(truth, truth).assign(index=index)[usable]
+        found = rows.join(
+            _located(locator, changed, samples.assign(run=name))
             for name, changed in changes.changed(csi[usable], locator.layout, seed)
-        }
-    scores = {name: _means(outcomes) for name, outcomes in found.items()}
-    unchanged = found.pop("unchanged")["mean_error"]
-    growth = {name: ratios.of(own["mean_error"], unchanged, truth) for name, own in found.items()}
-    note = f"{usable.sum()} test samples; the changes are simulated. {_MISLED} {ratios.NOTE}"
-    source = _Origin(
-        name=survey.provenance.name or UNNAMED,
-        note=f"{note} {survey.provenance.credit}".strip(),
+        )
+    table = Table(
+        rows=found,
+        methods=("model", "cmd"),
+        survey=survey,
         command=command or f"csi_jax.stress(model, survey, seed={seed})",
-        config=config_of(model, survey, seed),
+        configs={"": config_of(model, survey, seed)},
     )
-    return StressResults(scores, growth, source)
+    return StressResults(table)
 
 
 def config_of(model: Positioner, survey: Survey, seed: int) -> dict[str, Any]:
@@ -140,38 +120,37 @@ def config_of(model: Positioner, survey: Survey, seed: int) -> dict[str, Any]:
 
 
 def _tested(locator: Locator, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
-    """Their rows, and their positions from the model's origin."""
+    """Their rows, and their positions."""
     fitted = locator.fitted
-    truth = fitted.truth(fitted.possible(survey)) - fitted.origin
+    truth = fitted.truth(fitted.possible(survey))
     most = min(_MOST_SAMPLES, lazy.samples_in(_MOST_BYTES, survey.csi.shape))
-    rows = splits.thinned(np.flatnonzero(np.isfinite(truth).all(axis=1)), most)
-    return rows, truth[rows]
+    index = splits.thinned(np.flatnonzero(np.isfinite(truth).all(axis=1)), most)
+    return index, truth[index]
 
 
-def _outcomes(locator: Locator, csi: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
-    """What each score is the mean of; NaN for a sample that the change leaves nothing of."""
+def _located(locator: Locator, csi: np.ndarray, samples: Rows) -> Rows:
+    """The model's rows, and CMD's if the model keeps that."""
     fitted = locator.fitted
     csi = without_phase(csi) if fitted.model.amplitudes_only else csi
-    found = locator.run(csi)
-    error = metrics.errors(found.position, truth)
-    baseline = cmd.locate(fitted, Survey(csi))
-    cmd_error = (
-        error * np.nan
-        if baseline is None
-        else metrics.errors(baseline.position - fitted.origin, truth)
+    own, baseline = locator.run(csi), cmd.locate(fitted, Survey(csi))
+    found = rows.located(
+        samples, "model", locator.as_estimate(own.position, own.radius, own.familiar)
     )
-    inside = np.where(np.isfinite(found.radius), error <= found.radius, np.nan)
-    return {
-        "mean_error": error,
-        "cmd_error": cmd_error,
-        "coverage90": inside,
-        "unfamiliar": np.where(np.isfinite(error), ~found.familiar, np.nan),
-        "misled": found.familiar * (1 - inside),
-    }
+    return rows.join([found, rows.located(samples, "cmd", baseline)]) if baseline else found
 
 
-def _means(outcomes: dict[str, np.ndarray]) -> dict[str, float | None]:
-    return {
-        name: float(np.nanmean(column)) if np.isfinite(column).any() else None
-        for name, column in outcomes.items()
+def _of(change: Rows, method: str) -> Rows:
+    return change[change["method"] == method]
+
+
+def _score(change: Rows) -> dict[str, float | None]:
+    """Means over the samples that the change leaves anything of."""
+    own = _of(change, "model").dropna(subset="error")
+    outcomes = {
+        "mean_error": own["error"],
+        "cmd_error": _of(change, "cmd")["error"],
+        "coverage90": own["inside"],
+        "unfamiliar": 1 - own["familiar"],
+        "misled": own["familiar"] * (1 - own["inside"]),
     }
+    return {name: rows.known(column.mean()) for name, column in outcomes.items()}

@@ -19,9 +19,16 @@ def label(name: str) -> str:
     return _NAMES.get(name, name)
 
 
-def metres(value: float) -> str:
-    """Three significant digits, without an exponent for large values."""
+def metres(value: float | None) -> str:
+    """Three significant digits, without an exponent for large values; a dash for None."""
+    if value is None:
+        return "-"
     return f"{value:.0f} m" if value >= 100 else f"{value:#.3g} m".replace(". ", " ")
+
+
+def share(value: float | None) -> str:
+    """As a percentage; a dash for None."""
+    return "-" if value is None else f"{value:.0%}"
 
 
 def number(value: float, digits: int = 3) -> str:

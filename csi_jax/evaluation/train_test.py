@@ -9,13 +9,13 @@ from csi_jax import recipes
 from csi_jax.auditing.audit import Audited
 from csi_jax.auditing.finding import with_positions
 from csi_jax.baselines import baseline_estimate
-from csi_jax.evaluation import costs, site
+from csi_jax.evaluation import costs, rows, site
 from csi_jax.evaluation.choices import Choice, Untrained
 from csi_jax.evaluation.costs import Cost
 from csi_jax.evaluation.estimators import FittedEstimator
-from csi_jax.evaluation.findings import Findings, HeldOutEmbeddings
 from csi_jax.evaluation.protocol import Run
-from csi_jax.evaluation.site import Periods, Scored
+from csi_jax.evaluation.rows import Rows
+from csi_jax.evaluation.table import HeldOutEmbeddings, Table, Trial
 from csi_jax.methods import baselines
 from csi_jax.model import cmd
 from csi_jax.model.estimate import Estimate, join
@@ -24,19 +24,17 @@ from csi_jax.model.locator import Locator
 from csi_jax.runtime import files
 from csi_jax.runtime.batching import concatenate
 from csi_jax.runtime.text import listed
-from csi_jax.survey import fingerprint, geo, splits, spots
+from csi_jax.survey import fingerprint, splits, spots
 from csi_jax.survey.survey import (
     Survey,
     divide,
     held_out,
     leak_warning,
-    order_of,
     positions_of,
     stretches_of,
 )
 from csi_jax.training.workdir import run_format_of
 
-UNNAMED = "a survey"  # in a report on arrays that came from no file
 _EMBEDDED = 1000
 _FEWEST_DELAYS = 16  # subcarriers, for an impulse response to say much
 _CHEAP_VALUES, _CHEAP_PRODUCTS = 2e7, 2e10  # to read and to multiply: a second or so on a laptop
@@ -66,6 +64,11 @@ def embed(locator: Locator, survey: Survey, places: np.ndarray) -> HeldOutEmbedd
     return HeldOutEmbeddings(found.embedding[is_located], places[is_wanted][is_located])
 
 
+def without_radius(position: np.ndarray) -> Estimate:
+    """A method's that gives positions alone."""
+    return Estimate(position, np.full(len(position), np.nan))
+
+
 def _one_of_each(places: np.ndarray) -> np.ndarray:
     known = np.flatnonzero(np.isfinite(places).all(axis=1))
     first = np.sort(known[np.unique(places[known], axis=0, return_index=True)[1]])
@@ -82,7 +85,7 @@ class TrainTestSplit:
         is_test = held_out(upright, run.test_fraction, run.seed, run.split, exact, run.fold)
         self._floor = floor
         self.train, self.test = divide(data.survey, is_test, run.split)
-        self.test_rows, self._data, self._is_test = np.flatnonzero(is_test), data, is_test
+        self.run, self._data, self.is_test = run, data, is_test
         self.config: dict[str, Any] = {
             "seed": int(run.seed),
             "test_fraction": float(run.test_fraction),
@@ -90,83 +93,85 @@ class TrainTestSplit:
             "test_data": fingerprint.of(self.test),
         }
 
+    @functools.cached_property
+    def samples(self) -> Rows:
+        """Those of both sides."""
+        survey, truth = self._data.survey, positions_of(self._data.survey, self._data.dimensions)
+        found = rows.samples(truth, spots.without_jitter(truth, survey.csi), survey)
+        fold = {"fold": self.run.fold[0]} if self.run.fold else {}
+        return found.assign(run=self.run.name, split=self.run.split, seed=self.run.seed, **fold)
+
     def test_all(
         self,
         methods: dict[str, Choice],
         trained: dict[str, tuple[Fitted | FittedEstimator, float]],
         command: str,
-    ) -> Findings:
+        config: dict[str, Any],
+        curves: dict[str, dict[str, np.ndarray]] | None = None,
+    ) -> Table:
         """Every method's estimates. All but the baselines were `trained`, in so many seconds."""
         models = {name: own for name, (own, _) in trained.items() if isinstance(own, Fitted)}
-        dimensions, provenance = self._data.dimensions, self.test.provenance
         survey, first = self._data.survey, next(iter(models.values()), None)
-        places = spots.without_jitter(positions_of(survey, dimensions), survey.csi)
-        found, spent, embedded, periods = {}, {}, [], site.periods_of(survey)
+        places = rows.points(self.samples, "spot_")
+        found, spent, embedded = [], {}, []
 
         def test(method: Fitted | FittedEstimator | Untrained) -> tuple[Estimate, float]:
             """With the method's size."""
             if isinstance(method, Fitted):
-                estimate, own = locate_and_embed(Locator(method), self.test, places[self._is_test])
+                estimate, own = locate_and_embed(Locator(method), self.test, places[self.is_test])
                 embedded.append(own)
                 return estimate, costs.size_of(method)
             if isinstance(method, FittedEstimator):
-                return self._without_radius(method.locate(self.test)), method.size()
+                return without_radius(method.locate(self.test)), method.size()
             size = baselines.sample_bytes(baselines.named(method.name), survey) * len(self.train)
             return self._baseline(method, first), size
 
         for name, choice in (methods | self._extras(methods)).items():
             method, seconds = (choice, 0.0) if isinstance(choice, Untrained) else trained[name]
-            (found[name], size), testing = costs.timed(functools.partial(test, method))
+            (estimate, size), testing = costs.timed(functools.partial(test, method))
             spent[name] = Cost(seconds, testing, size)
-        return Findings(
-            data=provenance.name or UNNAMED,
-            credit=provenance.credit,
-            split=provenance.split,
-            train=places[~self._is_test],
-            truth=positions_of(self.test, dimensions),
-            rows=self.test_rows,
-            crs=self.test.crs,
-            estimates={name: found[name] for name in methods},
-            extras={name: found[name] for name in found if name not in methods},
+            found.append(rows.located(self.samples[self.is_test], name, estimate))
+        if (main := next(iter(methods))) in models and (held := models[main].held_out):
+            own = self.samples[~self.is_test].iloc[held.rows.astype(int)]
+            own = own.assign(method=main, part="held_out")
+            found.append(rows.with_errors(own, held.error, held.radius))
+        trial = Trial(
+            run=self.run,
+            train=places[~self.is_test],
             models=models,
-            command=command,
-            order=order_of(self.test),
-            leak_warning=self._leak_warning(),
-            is_cmd_blind=survey.csi.shape[1] == 1,
-            held_out=self._held_out(),
-            places=places[self._is_test],
-            periods=periods and periods._replace(names=periods.names[self._is_test]),
-            validated=self._validated(models.get(next(iter(methods))), places, periods),
             embedded=embedded[0] if embedded else None,
+            costs=spent,
+            curves=curves or {},
+            held_out=self._held_out(),
+            leak_warning=self._leak_warning(),
+        )
+        return Table(
+            rows=rows.join(found),
+            trials=(trial,),
+            methods=tuple(methods),
+            survey=survey,
+            command=command,
+            configs={self.run.name: config},
+            crs=survey.crs,
             audit=tuple(finding.text for finding in self._data.findings),
             repairs=tuple(self._data.repairs),
-            suspect=positions_of(survey, dimensions)[self._data.doubted],
-            costs=spent,
+            suspect=rows.points(self.samples, "true_")[self._data.doubted],
         )
 
     def _leak_warning(self) -> str | None:
-        sides = (self.train, ~self._is_test), (self.test, self._is_test)
+        sides = (self.train, ~self.is_test), (self.test, self.is_test)
         return leak_warning(*(with_positions(side, self._floor[own]) for side, own in sides))
-
-    def _validated(
-        self, model: Fitted | None, places: np.ndarray, periods: Periods | None
-    ) -> Scored | None:
-        if model is None or (held := model.held_out) is None:
-            return None
-        rows = np.flatnonzero(~self._is_test)[held.rows.astype(int)]
-        names = None if periods is None else periods.names[rows]
-        return Scored(places[rows], held.error, held.radius, names)
 
     def _held_out(self) -> str:
         survey, split = self._data.survey, self.test.provenance.split
         if split == "group" and (groups := site.groups_of(survey)):
-            names = list(dict.fromkeys(groups.names[self._is_test].tolist()))
+            names = list(dict.fromkeys(groups.names[self.is_test].tolist()))
             total = len(set(groups.names.tolist()))
             return f"It holds out {len(names)} of {total} {groups.noun}s: {listed(names, 8)}."
         if split != "time" or survey.time is None:
             return ""
         stretch, start = stretches_of(survey), np.nanmin(survey.time)
-        times = [survey.time[stretch == at] - start for at in np.unique(stretch[self._is_test])]
+        times = [survey.time[stretch == at] - start for at in np.unique(stretch[self.is_test])]
         spans = listed(f"{own.min():.5g} to {own.max():.5g}" for own in sorted(times, key=min))
         return (
             f"It holds out {len(times)} of {stretch.max() + 1} stretches of time, in seconds from"
@@ -193,9 +198,6 @@ class TrainTestSplit:
             kept = cmd.locate(model, self.test)
             if kept is not None:
                 return kept
-        position = baseline_estimate(method.name, self.train, self.test, **method.settings)
-        return self._without_radius(position)
-
-    def _without_radius(self, position: np.ndarray) -> Estimate:
-        no_radius = np.full(len(position), np.nan)
-        return Estimate(position, no_radius, geo.degrees_of(position, self.test.crs))
+        return without_radius(
+            baseline_estimate(method.name, self.train, self.test, **method.settings)
+        )

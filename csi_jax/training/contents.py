@@ -39,7 +39,8 @@ def names(config: dict[str, Any]) -> tuple[str, ...]:
     command = config.get("command", "")
     is_untested = command == "train" and config.get("test_fraction") == 0
     own = () if is_untested else _OF_COMMAND.get(command, ())
-    return (*own, *(HISTORIES if _trains(config) else ()))
+    swept = ("sweep.csv", *figures("sweep")) if config.get("grid") else ()
+    return (*own, *swept, *(HISTORIES if _trains(config) else ()))
 
 
 def require(folder: Path, config: dict[str, Any]) -> None:

@@ -4,7 +4,7 @@ from scipy.spatial import procrustes
 
 import csi_jax
 from csi_jax.evaluation.report import chart
-from csi_jax.evaluation.results import findings_of
+from csi_jax.evaluation.results import table_of
 from tests import surveys
 
 
@@ -29,7 +29,7 @@ def test_few_points_copies_and_islands_are_laid_out(count):
 
 @pytest.mark.slow
 def test_a_models_chart_follows_the_positions(trained):
-    test = findings_of(csi_jax.evaluate(trained("fast"), surveys.field(seed=1))).embedded
+    test = table_of(csi_jax.evaluate(trained("fast"), surveys.field(seed=1))).first.embedded
     found = chart.of(surveys.fitted(trained("fast")), test)
     assert min(found.quality[:2]) > 0.95
     assert np.corrcoef(found.points[:, 1], found.position[:, 1])[0, 1] > 0.9

@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from csi_jax import Estimate
-from csi_jax.evaluation.findings import Findings
+from csi_jax import Estimate, Survey
+from csi_jax.evaluation import rows
+from csi_jax.evaluation.protocol import Run
 from csi_jax.evaluation.report import figures, writing
 from csi_jax.evaluation.report.floor_plan import FloorPlan
+from csi_jax.evaluation.table import Table, Trial
 from csi_jax.model.index import Index
-from csi_jax.survey import tracks
+from csi_jax.survey.provenance import Provenance
 from tests import surveys
 
 NAME = '<b>&"x.npz'
@@ -33,19 +35,15 @@ def made_up(fitted, size, corner, count):
     index = Index((train - corner) @ rng.normal(size=(2, 32)), train - corner)
     changes = {"origin": np.array(corner), "projection": None}
     models = {"fast": dataclasses.replace(fitted, **changes).with_model(index=index)}
-    rows, command = np.arange(len(truth)), f"csi-jax train --data='{NAME}' --workdir={'w' * 200}"
-    return Findings(
-        data=NAME,
-        credit="",
-        split="random",
-        train=train,
-        truth=truth,
-        rows=rows,
-        crs=None,
-        estimates=estimates,
-        models=models,
-        command=command,
-        order=tracks.in_order(np.full(len(truth), np.nan), None),
+    samples, survey = rows.samples(truth, truth), Survey(np.ones((len(truth), 2, 1)), truth)
+    survey.provenance = Provenance(name=NAME)
+    return Table(
+        rows=rows.join(rows.located(samples, *own, run="") for own in estimates.items()),
+        trials=(Trial(run=Run("random", 0, 0.2), train=train, models=models),),
+        methods=tuple(estimates),
+        survey=survey,
+        command=f"csi-jax train --data='{NAME}' --workdir={'w' * 200}",
+        configs={"": {"command": "train"}},
     )
 
 
@@ -55,8 +53,8 @@ def report(request, trained, tmp_path_factory):
     size, corner, _ = SITES[request.param]
     walls = np.where((np.indices((300, 400)) % 50).min(axis=0) < 2, 0, 255).astype(np.uint8)
     plan = FloorPlan(np.dstack([walls] * 3), np.array([[0, 0], [size, 0], [0, size]]) + corner)
-    findings = made_up(surveys.fitted(trained("fast")), *SITES[request.param])
-    writing.write_report(dataclasses.replace(findings, floor_plan=plan), folder)
+    table = made_up(surveys.fitted(trained("fast")), *SITES[request.param])
+    writing.write_report(dataclasses.replace(table, floor_plan=plan), folder)
     return folder / "report.html"
 
 

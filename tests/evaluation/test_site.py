@@ -4,6 +4,7 @@ import dataclasses
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 
@@ -11,7 +12,7 @@ import csi_jax
 from csi_jax import InputError, Survey
 from csi_jax.evaluation import site
 from csi_jax.evaluation.report import drawing, figures, floor_plan, overview
-from csi_jax.evaluation.results import findings_of
+from csi_jax.evaluation.results import table_of
 from tests import surveys
 
 DAY = 86_400
@@ -56,7 +57,7 @@ def test_every_spot_and_every_day_has_its_mean_error(few, tmp_path):
         here = np.hypot(*(truth - (row["x"], row["y"])).T) < 1
         assert not here.any() or row["mean_error"] == pytest.approx(few.errors()[here].mean())
     assert all(f"<td>2023-11-{day}</td><td>120</td>" in page for day in (14, 15, 16))
-    drawn = {item.name: item.figure for item in figures.draw(findings_of(few))}
+    drawn = {item.name: item.figure for item in figures.draw(table_of(few))}
     colours = drawn["error_map"].axes[0].collections[-1].get_array()
     np.testing.assert_allclose(colours, table["mean_error"][::-1])
 
@@ -152,3 +153,16 @@ def test_a_wrong_floor_plan_is_refused_before_training(flags, cause, picture, da
 def test_the_overview_has_no_curve_of_one_dot(shape, panels):
     drawn = [axes for axes in overview.draw(surveys.field(30, *shape)).axes if axes.get_title()]
     assert len(drawn) == panels
+
+
+def test_a_runs_predictions_name_each_samples_file_group_and_track(tmp_path, numbers_only):
+    field = surveys.field()
+    for name, part in zip("abcd", np.split(np.arange(200), 4), strict=True):
+        own = {"csi": field.csi[part], "position": field.position[part], "track": part // 10}
+        np.savez(tmp_path / f"{name}.npz", time=part, **own)
+    survey = csi_jax.load_survey(tmp_path)
+    csi_jax.compare(survey, ["cmd"]).save(tmp_path / "run")
+    written = pd.read_csv(tmp_path / "run" / "predictions.csv")
+    assert written["file"].tolist() == [f"{'abcd'[at // 50]}.npz" for at in written["index"]]
+    np.testing.assert_array_equal(written["group"], survey.group[written["index"]])
+    np.testing.assert_array_equal(written["track"].astype(str), survey.track[written["index"]])

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from csi_jax.charting import scaling
-from csi_jax.evaluation.findings import HeldOutEmbeddings
+from csi_jax.evaluation.table import HeldOutEmbeddings
 from csi_jax.metrics import continuity, trustworthiness
 from csi_jax.model.fitted import Fitted
 from csi_jax.survey import splits

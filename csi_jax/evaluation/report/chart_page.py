@@ -5,47 +5,53 @@ from pathlib import Path
 
 import numpy as np
 
-from csi_jax.evaluation.chart_run import ChartFindings
+from csi_jax import metrics
+from csi_jax.evaluation import findings, rows
 from csi_jax.evaluation.report import drawing, figures, page
-from csi_jax.evaluation.report.drawing import COLOURS, Drawn, Map, panels
+from csi_jax.evaluation.report.drawing import COLOURS, Drawn, panels
+from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.text import aligned, metres
 from csi_jax.runtime import outputs
 
-
-def write(found: ChartFindings, folder: Path) -> None:
-    """`metrics.json`, `figures/` and `report.html`."""
-    assert found.fitted.chart is not None
-    outputs.write_json(folder / "metrics.json", found.record())
-    body = [page.tag("p", text, "warning") for text in found.fitted.chart.warnings()]
-    notes = found.notes()
-    body.append(page.table(found.table(), notes) if found.scores else page.tag("p", notes))
-    body.append('<div class="figures">')
-    for item in _drawn(found):
-        drawing.save(item.figure, folder / "figures" / item.name)
-        body.append(page.figure(item, folder / "figures"))
-    text = page.document(f"A channel chart of {found.data}", [*body, "</div>"], found.command)
-    outputs.write_text(folder / "report.html", text)
+_MEASURES = ("trustworthiness", "continuity", "kruskal_stress")
 
 
-def _drawn(found: ChartFindings) -> Iterator[Drawn]:
-    if found.truth is not None:
-        caption = (
-            "Held-out walks, after the affine fit. Every panel is coloured by the true position, so"
-            " a good chart repeats the first."
-        )
-        figure = figures.beside_truth(Map(found.truth), {"true": found.truth} | found.placed, 3)
-        yield Drawn("positions", "The chart beside the truth", caption=caption, figure=figure)
-        errors = {
-            name: np.linalg.norm(own - found.truth, axis=1) for name, own in found.placed.items()
-        }
-        caption = "The share of held-out samples within each error. Further left is better."
-        yield Drawn(
-            "error_cdf", "Error distribution", caption=caption, figure=figures.error_cdf(errors)
-        )
+def write(table: Table, folder: Path) -> str:
+    """`metrics.json`, `figures/` and `report.html`. It gives the page's text, for a terminal."""
+    quality, scores = table.first.models["chart"].chart, {}
+    assert quality is not None
+    cells = [["method", "affine error", "trustworthiness", "continuity", "Kruskal stress"]]
+    for name in table.methods:
+        points, error = rows.points(table.test[name], "chart_"), table.scores[name]["mean_error"]
+        measures = {own: getattr(metrics, own)(table.truth, points) for own in _MEASURES}
+        scores[name] = measures | {"affine_error": error}
+        cells.append([name, metres(error), *(f"{own:.3f}" for own in measures.values())])
+    record = {**scores.get("chart", {}), "methods": scores, "repairs": list(table.repairs)}
+    outputs.write_json(folder / "metrics.json", record | {"without_labels": quality._asdict()})
+    notes = "\n".join(filter(None, [str(quality), *_test(table), table.survey.provenance.credit]))
+    body = [page.tag("p", text, "warning") for text in quality.warnings()]
+    body.append(page.tabular(cells, notes) if scores else page.tag("p", notes))
+    page.document(table, folder, "A channel chart of", [*body, page.grid(_drawn(table), folder)])
+    return "\n".join([*quality.warnings(), *([aligned(cells)] if scores else []), notes])
+
+
+def _test(table: Table) -> list[str]:
+    if not table.methods:
+        return ["The survey has too few positions to test the chart against."]
+    return [
+        f"{len(table.truth)} samples of held-out walks. The affine map is fitted on the"
+        " training walks; the positions serve nothing else.",
+        *findings.label_notes(table),
+    ]
+
+
+def _drawn(table: Table) -> Iterator[Drawn]:
+    if table.methods:
+        yield from figures.estimates(table)
     figure, (axes,) = panels(1)
-    colours = np.array(COLOURS)[found.track % len(COLOURS)]
-    axes.scatter(
-        found.walked[:, 0], found.walked[:, 1], c=colours, **drawing.dot_style(len(colours))
-    )
+    walked = table.part("training")
+    colours = np.array(COLOURS)[walked["track"].to_numpy(int) % len(COLOURS)]
+    axes.scatter(walked["chart_x"], walked["chart_y"], c=colours, **drawing.dot_style(len(walked)))
     axes.set(aspect="equal", xlabel="seconds of walking", ylabel="seconds of walking")
     caption = "The training walks, a colour for each. Walks that crossed should cross here too."
     yield Drawn("chart", "The chart", caption=caption, figure=figure)

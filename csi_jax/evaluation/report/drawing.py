@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D
 
-from csi_jax.evaluation.findings import Findings
 from csi_jax.evaluation.report.floor_plan import FloorPlan
+from csi_jax.evaluation.table import Table
 from csi_jax.runtime import outputs
 
 # Okabe and Ito's palette, and a dash for each, so that lines differ in grey too.
@@ -110,9 +110,9 @@ class Map:
         return dots
 
 
-def map_of(findings: Findings) -> Map:
+def map_of(table: Table) -> Map:
     """That of all of a report's figures."""
-    return Map(findings.train, findings.truth, floor_plan=findings.floor_plan)
+    return Map(table.first.train, table.truth, floor_plan=table.floor_plan)
 
 
 def panels(count: int, columns: int = 1, height: float = PANEL[1]) -> tuple[Figure, list[Axes]]:

@@ -7,80 +7,82 @@ import numpy as np
 from matplotlib import colors, ticker
 from matplotlib.figure import Figure
 
-from csi_jax.evaluation.findings import Findings
+from csi_jax.evaluation import rows
 from csi_jax.evaluation.report import chart, site_maps, timelines
 from csi_jax.evaluation.report.drawing import (
     COLOURS,
     PANEL,
     Drawn,
-    Map,
     dot_style,
     line_style,
     map_of,
     panels,
     thinned,
 )
+from csi_jax.evaluation.table import Table
 
 
-def draw(findings: Findings) -> Iterator[Drawn]:
-    """Every figure that these findings allow, in the report's order."""
+def draw(table: Table) -> Iterator[Drawn]:
+    """Every figure that this table allows, in the report's order."""
     caption = "Where the training and the test samples lie."
-    yield Drawn("survey", "The survey and its split", caption=caption, figure=survey_map(findings))
+    yield Drawn("survey", "The survey and its split", caption=caption, figure=survey_map(table))
+    yield from estimates(table)
+    if table.first.curves:
+        tried = table.part("validation").groupby(["method", "setting"], sort=False)["error"]
+        figure = error_cdf({", ".join(names): own.to_numpy() for names, own in tried}, "validation")
+        caption = "The share of validation samples within each error, under each setting."
+        yield Drawn("sweep", "The settings that were tried", caption=caption, figure=figure)
+    yield from site_maps.draw(table)
+    yield from timelines.draw(table)
+    if not table.first.models:
+        return
+    model = next(iter(table.first.models))
+    yield _embedding(table, model)
+    if table.scores[model]["coverage90"] is not None:
+        caption = f"Nine in ten of {model}'s estimates should lie below the line."
+        yield Drawn("radius", "Radius against error", caption=caption, figure=_radius(table, model))
+    models = table.first.models
+    longer = [name for name, own in models.items() if len(own.losses) > 1]
+    figure, caption = _training(table, longer or list(models)), "The mean loss of each epoch."
+    yield Drawn(
+        "training", "Training curves", caption=caption, figure=figure, is_on_page=bool(longer)
+    )
+
+
+def estimates(table: Table) -> Iterator[Drawn]:
+    """The test samples' estimates beside the truth, and their errors."""
     caption = (
         "Every panel is coloured by the true position, so a good estimate repeats the first panel."
     )
     yield Drawn(
-        "positions", "True and predicted positions", caption=caption, figure=positions(findings)
+        "positions", "True and predicted positions", caption=caption, figure=positions(table)
     )
-    if len(findings.tested.error) > 1:
-        errors = {findings.label(name): findings.errors(name) for name in findings.shown}
+    if len(table.tested) > 1:
+        errors = {table.label(name): table.errors(name) for name in table.shown}
         caption = "The share of test samples within each error. Further left is better."
         yield Drawn("error_cdf", "Error distribution", caption=caption, figure=error_cdf(errors))
-    yield from site_maps.draw(findings)
-    yield from timelines.draw(findings)
-    if not findings.models:
-        return
-    model = next(iter(findings.models))
-    yield _embedding(findings, model)
-    if findings.scores[model]["coverage90"] is not None:
-        caption = f"Nine in ten of {model}'s estimates should lie below the line."
-        yield Drawn(
-            "radius", "Radius against error", caption=caption, figure=_radius(findings, model)
-        )
-    losses = {name: own.losses for name, own in findings.models.items()}
-    curves, caption = (
-        {n: own for n, own in losses.items() if len(own) > 1},
-        "The mean loss of each epoch.",
-    )
-    figure = _training(curves or losses)
-    yield Drawn(
-        "training", "Training curve", caption=caption, figure=figure, is_on_page=bool(curves)
-    )
 
 
-def survey_map(findings: Findings) -> Figure:
+def survey_map(table: Table) -> Figure:
     """Training and test positions."""
-    plan = map_of(findings)
+    plan = map_of(table)
     figure, (axes,) = plan.panels()
-    train, test = (np.unique(own, axis=0) for own in (findings.train, findings.tested.position))
+    train = np.unique(table.first.train, axis=0)
+    test = np.unique(rows.points(table.tested, "spot_"), axis=0)
     plan.scatter(axes, train[np.isfinite(train[:, 0])], color="#999999", label="training")
     plan.scatter(axes, test, color=COLOURS[0], marker="^", label="test")
     figure.legend(loc="outside upper center", ncols=2, frameon=False, markerscale=1.5)
     return figure
 
 
-def positions(findings: Findings, columns: int = 2) -> Figure:
+def positions(table: Table, columns: int = 2) -> Figure:
     """True positions, then each method's estimates, coloured by the true x or y."""
-    shown = {"true": findings.truth}
-    for name in findings.shown:
-        if name == findings.main or not (name == "cmd" and findings.is_cmd_blind):
-            shown[findings.label(name)] = (findings.estimates | findings.extras)[name].position
+    shown = {"true": table.truth}
+    for name in table.shown:
+        if name == table.main or not (name == "cmd" and table.is_cmd_blind):
+            shown[table.label(name)] = rows.points(table.test[name])
     columns = 3 if columns == 2 and len(shown) == 3 else columns
-    return beside_truth(map_of(findings), shown, columns)
-
-
-def beside_truth(plan: Map, shown: dict[str, np.ndarray], columns: int) -> Figure:
-    """A panel for each named set of positions, coloured by those that are named "true"."""
+    plan = map_of(table)
     figure, grid = plan.panels(len(shown), columns)
     y = (shown["true"][:, :2] - plan.offset)[:, plan.coloured]
     scale = colors.Normalize(np.nanmin(y), np.nanmax(y))
@@ -92,17 +94,17 @@ def beside_truth(plan: Map, shown: dict[str, np.ndarray], columns: int) -> Figur
     return figure
 
 
-def error_cdf(errors: dict[str, np.ndarray]) -> Figure:
+def error_cdf(errors: dict[str, np.ndarray], part: str = "test") -> Figure:
     """One curve per named set of errors."""
     figure, (axes,) = panels(1)
     shares, reach = np.linspace(0, 1, 501), []
     for at, (name, error) in enumerate(errors.items()):
         axes.plot(np.nanquantile(error, shares), 100 * shares, label=name, **line_style(at))
         reach.append(np.nanquantile(error, 0.95))
-    axes.set(xlabel="error (m)", ylabel="test samples (%)", ylim=(0, 100))
+    axes.set(xlabel="error (m)", ylabel=f"{part} samples (%)", ylim=(0, 100))
     axes.set_xlim(0, min(max(reach), 5 * min(reach)) or max(reach) or 1)
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
+    axes.legend(loc="lower right", fontsize=None if part == "test" else "x-small")
     return figure
 
 
@@ -110,7 +112,7 @@ def under_changes(scores: dict[str, dict[str, Any]]) -> Drawn:
     """The error beside CMD's after each change, and how many samples are flagged or misled."""
     figure = Figure(figsize=(1.6 * PANEL[0], 1.2 + 0.27 * len(scores)), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
-    rows = np.arange(len(scores))
+    lines = np.arange(len(scores))
     series = (
         (left, "mean_error", "model", 1, "o"),
         (left, "cmd_error", "CMD", 1, "x"),
@@ -120,8 +122,8 @@ def under_changes(scores: dict[str, dict[str, Any]]) -> Drawn:
     for (axes, key, name, scale, marker), colour in zip(series, COLOURS, strict=False):
         values = np.array([score[key] for score in scores.values()], float)
         if np.isfinite(values).any():
-            axes.plot(scale * values, rows, marker, color=colour, label=name, clip_on=False)
-    left.set_yticks(rows, list(scores), parse_math=False)
+            axes.plot(scale * values, lines, marker, color=colour, label=name, clip_on=False)
+    left.set_yticks(lines, list(scores), parse_math=False)
     left.set(xlabel="mean error (m)", ylim=(len(scores) - 0.5, -0.5))
     left.set_xlim(left=0)
     right.set(xlabel="test samples (%)", xlim=(0, 100))
@@ -132,10 +134,10 @@ def under_changes(scores: dict[str, dict[str, Any]]) -> Drawn:
     return Drawn("stress", "Under each change", caption=caption, figure=figure)
 
 
-def _embedding(findings: Findings, name: str) -> Drawn:
+def _embedding(table: Table, name: str) -> Drawn:
     figure, (axes,) = panels(1)
-    fitted, plan = findings.models[name], map_of(findings)
-    found = chart.of(fitted, findings.embedded)
+    fitted, plan = table.first.models[name], map_of(table)
+    found = chart.of(fitted, table.first.embedded)
     y = (found.position - plan.offset)[:, plan.coloured]
     style: dict[str, Any] = {"cmap": "viridis", "norm": colors.Normalize(y.min(), y.max())}
     style |= dot_style(len(y))
@@ -148,9 +150,9 @@ def _embedding(findings: Findings, name: str) -> Drawn:
         f"The surveyed points, laid out by the distances between {name}'s embeddings alone, and"
         " turned to face like the map. They were trained on, so they look orderly in any case."
     )
-    if findings.embedded is not None and len(found.tested):
+    if table.first.embedded is not None and len(found.tested):
         style |= {"marker": "^", "edgecolors": "black", "linewidths": 0.4, "s": 2 * style["s"] + 6}
-        y = (findings.embedded.position[:, :2] - plan.offset)[:, plan.coloured]
+        y = (table.first.embedded.position[:, :2] - plan.offset)[:, plan.coloured]
         axes.scatter(found.tested[:, 0], found.tested[:, 1], c=y, **style)
         caption += " Triangles are test samples, and should match the colours round them."
     if found.quality is not None:
@@ -162,9 +164,9 @@ def _embedding(findings: Findings, name: str) -> Drawn:
     return Drawn("embedding", "The channel chart", caption=caption, figure=figure)
 
 
-def _radius(findings: Findings, name: str) -> Figure:
+def _radius(table: Table, name: str) -> Figure:
     figure, (axes,) = panels(1)
-    radius, error = thinned(findings.estimates[name].radius90), thinned(findings.errors(name))
+    radius, error = thinned(table.test[name]["radius90"].to_numpy()), thinned(table.errors(name))
     error = np.maximum(error, np.nanmin(radius) / 100)
     for chosen, text, colour, marker in (
         (error <= radius, "inside", COLOURS[0], "o"),
@@ -185,11 +187,17 @@ def _radius(findings: Findings, name: str) -> Figure:
     return figure
 
 
-def _training(curves: dict[str, np.ndarray]) -> Figure:
-    figure, grid = panels(len(curves), height=PANEL[1] if len(curves) < 2 else 2)
-    for axes, (name, losses) in zip(grid, curves.items(), strict=True):
-        marker = "o" if len(losses) < 30 else ""
-        axes.plot(np.arange(len(losses)) + 1, losses, marker=marker, **line_style(0))
+def _training(table: Table, names: list[str]) -> Figure:
+    """A panel for each method, since losses differ in kind; and a line for each setting."""
+    swept = table.first.curves
+    figure, grid = panels(len(names), height=PANEL[1] if len(names) < 2 or swept else 2)
+    for axes, name in zip(grid, names, strict=True):
+        curves = {"the tested model": table.first.models[name].losses} | swept.get(name, {})
+        for at, (setting, losses) in enumerate(curves.items()):
+            epochs, marker = np.arange(len(losses)) + 1, "o" if len(losses) < 30 else ""
+            axes.plot(epochs, losses, marker=marker, label=setting, **line_style(at))
+        if name in swept:
+            axes.legend(fontsize="x-small")
         axes.set(xlabel="epoch", ylabel=f"loss of {name}")
         axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
         axes.grid(alpha=0.3)

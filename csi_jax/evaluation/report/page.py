@@ -2,44 +2,55 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 
 from matplotlib.figure import Figure
 from PIL import Image
 
+from csi_jax.evaluation import findings, rows, sweeps
 from csi_jax.evaluation import summary as over_runs
-from csi_jax.evaluation.findings import Findings
 from csi_jax.evaluation.report import drawing, figures, site_maps, site_tables
 from csi_jax.evaluation.report.drawing import Drawn
+from csi_jax.evaluation.table import Table
 from csi_jax.evaluation.text import metres
-from csi_jax.runtime import files
+from csi_jax.runtime import files, outputs
 
 _LARGE_BYTES = 64_000
 
 
-def render(findings: Findings, drawn: Sequence[Drawn], folder: Path) -> str:
-    """A test's page. `folder` holds the figures as PNG."""
-    narrow = {"positions": figures.positions(findings, columns=1)}
-
-    def grid(items: list[Drawn]) -> list[str]:
-        pictures = [
-            figure(item, folder, narrow.get(item.name)) for item in items if item.is_on_page
-        ]
-        return ['<div class="figures">', *pictures, "</div>"]
-
-    body = [summary(findings), *grid([item for item in drawn if item.name not in site_maps.NAMES])]
-    body += ['<section id="site">', tag("h2", "The site", "part")]
-    body += grid([item for item in drawn if item.name in site_maps.NAMES])
-    for title, rows, note in site_tables.tables(findings):
-        body += [tag("h2", title), table(rows, note)]
-    body.append("</section>")
-    return document(f"Positioning on {findings.data}", body, findings.command)
+def write(table: Table, folder: Path) -> None:
+    """A test's page and its figures."""
+    drawn, narrow = list(figures.draw(table)), {"positions": figures.positions(table, columns=1)}
+    first = grid([item for item in drawn if item.name not in site_maps.NAMES], folder, narrow)
+    body = [summary(table), first, '<section id="site">', tag("h2", "The site", "part")]
+    body.append(grid([item for item in drawn if item.name in site_maps.NAMES], folder))
+    for title, lines, note in site_tables.tables(table):
+        body += [tag("h2", title), tabular(lines, note)]
+    document(table, folder, "Positioning on", [*body, "</section>"])
 
 
-def document(title: str, body: Sequence[str], command: str) -> str:
-    """A page round some HTML. The title and the command are plain text."""
+def grid(drawn: Iterable[Drawn], folder: Path, on_a_phone: dict[str, Figure] | None = None) -> str:
+    """Save some figures in a work directory, and give them with their headings and captions."""
+    parts = []
+    for item in drawn:
+        drawing.save(item.figure, folder / "figures" / item.name)
+        if not item.is_on_page:
+            continue
+        source = _inline((folder / "figures" / f"{item.name}.png").read_bytes())
+        image = f'<img alt="{escape(item.title)}" src="{source}">'
+        if on_a_phone and item.name in on_a_phone:
+            narrow = f'media="(max-width: 640px)" srcset="{_inline(_png(on_a_phone[item.name]))}"'
+            image = f"<picture><source {narrow}>{image}</picture>"
+        text = tag("h2", item.title) + tag("p", item.caption)
+        parts.append(f'<figure id="{item.name}">{text}{image}</figure>')
+    return "\n".join(['<div class="figures">', *parts, "</div>"])
+
+
+def document(table: Table, folder: Path, heading: str, body: Sequence[str]) -> None:
+    """Write `report.html` round some HTML. The survey's name follows the heading."""
+    title = f"{heading} {table.data}"
     versions = ", ".join(f"{name} {version}" for name, version in files.versions().items())
     parts = [
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
@@ -50,69 +61,56 @@ def document(title: str, body: Sequence[str], command: str) -> str:
         tag("h1", title),
         *body,
         tag("h2", "To reproduce"),
-        tag("pre", command),
+        tag("pre", table.command),
         tag("p", versions, "note"),
         "</body>\n</html>\n",
     ]
-    return "\n".join(parts)
+    outputs.write_text(folder / "report.html", "\n".join(parts))
 
 
-def summary(findings: Findings) -> str:
+def summary(table: Table) -> str:
     """The answer, the table, the conditions and any warnings, as HTML."""
-    warnings, lead = (
-        [*findings.unfamiliar(), *findings.warnings(), *findings.audit],
-        findings.lead(),
-    )
+    warnings = [*findings.unfamiliar(table), *findings.warnings(table), *table.audit]
+    lead = findings.lead(table)
     parts = [
-        *(tag("p", failure, "warning") for failure in findings.failures()),
+        *(tag("p", failure, "warning") for failure in findings.failures(table)),
         *([tag("p", lead, "answer")] if lead else []),
-        tag("p", _answer(findings), "note" if lead else "answer"),
-        table(findings.table(), findings.notes()),
+        tag("p", _answer(table), "note" if lead else "answer"),
+        tabular(findings.cells(table), findings.notes(table)),
         *(tag("p", warning, "warning") for warning in warnings),
     ]
-    if findings.costs:
-        parts.append(table(over_runs.table(over_runs.rows(findings)), over_runs.NOTE))
-    for other in findings.other_splits:
-        texts = (*other.failures(), *other.warnings())
-        parts += [tag("p", f"In the {other.split} split: {text}", "warning") for text in texts]
+    if table.is_comparison:
+        parts.append(tabular(over_runs.cells(table), over_runs.NOTE))
+    if table.first.curves:
+        parts.append(tabular(sweeps.cells(table), sweeps.NOTE))
+    for other in table.splits[1:]:
+        split, texts = other.first.run.split, findings.failures(other) + findings.warnings(other)
+        parts += [tag("p", f"In the {split} split: {text}", "warning") for text in texts]
     return "\n".join(parts)
 
 
-def table(rows: list[list[str]], note: str) -> str:
+def tabular(cells: list[list[str]], note: str) -> str:
     """A header and rows of plain text, with a note below them."""
-    lines = [_row("th", rows[0]), *(_row("td", row) for row in rows[1:])]
+    lines = [_row("th", cells[0]), *(_row("td", row) for row in cells[1:])]
     return "\n".join(
         ['<div class="table"><table>', *lines, "</table></div>", tag("p", note, "note")]
     )
 
 
-def figure(item: Drawn, folder: Path, on_a_phone: Figure | None = None) -> str:
-    """A figure that has been saved in `folder`, with its heading and caption."""
-    source = _inline((folder / f"{item.name}.png").read_bytes())
-    image = f'<img alt="{escape(item.title)}" src="{source}">'
-    if on_a_phone is not None:
-        narrow = _inline(_png(on_a_phone))
-        image = f'<picture><source media="(max-width: 640px)" srcset="{narrow}">{image}</picture>'
-    text = tag("h2", item.title) + tag("p", item.caption)
-    return f'<figure id="{item.name}">{text}{image}</figure>'
-
-
-def _answer(findings: Findings) -> str:
-    name, score = findings.main, findings.scores[findings.main]
+def _answer(table: Table) -> str:
+    name, score = table.main, table.scores[table.main]
     mean, median, p90 = (metres(score[f"{kind}_error"]) for kind in ("mean", "median", "p90"))
-    count = findings.tested.positions
-    text = (
-        f"On {count} test position{'s' * (count > 1)}, {findings.label(name)} has a mean error of"
-    )
+    count = rows.positions(table.tested)
+    text = f"On {count} test position{'s' * (count > 1)}, {table.label(name)} has a mean error of"
     text += f" {mean} (median {median}, 90th percentile {p90}), against"
-    unfit = (name, "cmd") if findings.is_cmd_blind else (name,)
-    rivals = [own for own in findings.untrained if own not in unfit]
+    unfit = (name, "cmd") if table.is_cmd_blind else (name,)
+    rivals = [own for own in table.untrained if own not in unfit]
     if not rivals:
-        return f"{text} {metres(findings.difficulty['centre_error'])} for guessing the centre."
-    text += f" {metres(findings.score(rivals[0])['mean_error'])} for {findings.label(rivals[0])}"
+        return f"{text} {metres(table.difficulty['centre_error'])} for guessing the centre."
+    text += f" {metres(table.scores[rivals[0]]['mean_error'])} for {table.label(rivals[0])}"
     return (
         f"{text}, the best untrained method."
-        if rivals[1:] and name not in findings.untrained
+        if rivals[1:] and name not in table.untrained
         else f"{text}."
     )
 

@@ -6,49 +6,45 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from csi_jax.evaluation import site
-from csi_jax.evaluation.findings import Findings
+from csi_jax.evaluation import rows, site
 from csi_jax.evaluation.report.drawing import COLOURS, Drawn, map_of
+from csi_jax.evaluation.table import Table
 
 NAMES = ("error_map", "radius_map", "gaps", "suspects")
 _FEW = 150  # positions, which get large dots
 
 
-def draw(findings: Findings) -> Iterator[Drawn]:
+def draw(table: Table) -> Iterator[Drawn]:
     """Errors, radii, gaps and doubted labels."""
-    spots, name = (
-        site.summary(findings.scored, findings.scored.position),
-        findings.label(findings.main),
-    )
-    which = "test samples" if findings.validated is None else "test and held-out training samples"
+    spots, name = rows.by(table.scored, "spot_"), table.label(table.main)
+    which = "test samples" if table.validated.empty else "test and held-out training samples"
     caption = f"The mean error of {name} at each position, over its {which}."
-    figure = _by_position(findings, spots.keys, spots.mean_error, "mean error (m)")
+    figure = _by_position(table, spots, "mean_error", "mean error (m)")
     yield Drawn("error_map", "Where the errors are", caption=caption, figure=figure)
-    if np.isfinite(spots.radius90).all():
+    if spots["radius90"].notna().all():
         caption = "The mean radius90 of the same samples: where the model knows that it is unsure."
-        figure = _by_position(findings, spots.keys, spots.radius90, "mean radius90 (m)")
+        figure = _by_position(table, spots, "radius90", "mean radius90 (m)")
         yield Drawn("radius_map", "Where the radius is wide", caption=caption, figure=figure)
-    if findings.gaps is not None:
+    if table.gaps is not None:
         caption = (
             "The distance to the nearest surveyed position, within the survey's outline. Walls and"
             " buildings are not known, so skip a gap that no device can enter."
         )
-        yield Drawn(
-            "gaps", "Gaps in the survey", caption=caption, figure=_gaps(findings, findings.gaps)
-        )
-    if findings.suspect is not None and len(findings.suspect):
-        plan = map_of(findings)
+        yield Drawn("gaps", "Gaps in the survey", caption=caption, figure=_gaps(table, table.gaps))
+    if table.suspect is not None and len(table.suspect):
+        plan = map_of(table)
         figure, (axes,) = plan.panels()
-        plan.scatter(axes, findings.surveyed, color="#999999")
-        plan.scatter(axes, findings.suspect, color=COLOURS[1], marker="x", linewidths=1, s=20)
+        plan.scatter(axes, table.surveyed, color="#999999")
+        plan.scatter(axes, table.suspect, color=COLOURS[1], marker="x", linewidths=1, s=20)
         caption = "Crosses are the positions that the audit doubts, but that were trained on."
         yield Drawn("suspects", "Suspect labels", caption=caption, figure=figure)
 
 
-def _by_position(findings: Findings, position: np.ndarray, values: np.ndarray, text: str) -> Figure:
-    plan, order = map_of(findings), np.argsort(values)  # the worst are drawn last, on top
+def _by_position(table: Table, spots: rows.Rows, column: str, text: str) -> Figure:
+    position, values = rows.points(spots, "spot_"), spots[column].to_numpy()
+    plan, order = map_of(table), np.argsort(values)  # the worst are drawn last, on top
     figure, (axes,) = plan.panels()
-    plan.scatter(axes, findings.train, color="#cccccc", s=4)
+    plan.scatter(axes, table.first.train, color="#cccccc", s=4)
     is_few = len(values) <= _FEW
     top = (values.max() if is_few else np.quantile(values, 0.95)) or 1
     style: dict[str, Any] = {"s": 45, "edgecolors": "black", "linewidths": 0.3} if is_few else {}
@@ -59,8 +55,8 @@ def _by_position(findings: Findings, position: np.ndarray, values: np.ndarray, t
     return figure
 
 
-def _gaps(findings: Findings, gaps: site.Gaps) -> Figure:
-    plan = map_of(findings)
+def _gaps(table: Table, gaps: site.Gaps) -> Figure:
+    plan = map_of(table)
     figure, (axes,) = plan.panels()
     shading = axes.pcolormesh(
         gaps.x - plan.offset[0],
@@ -68,11 +64,11 @@ def _gaps(findings: Findings, gaps: site.Gaps) -> Figure:
         gaps.distance,
         cmap="Oranges",
         vmin=0,
-        alpha=1 if findings.floor_plan is None else 0.6,
+        alpha=1 if table.floor_plan is None else 0.6,
         rasterized=True,
     )
     plan.scatter(
-        axes, findings.surveyed, color="#333333", s=np.clip(1500 / len(findings.surveyed), 0.5, 10)
+        axes, table.surveyed, color="#333333", s=np.clip(1500 / len(table.surveyed), 0.5, 10)
     )
     for number, (x, y) in enumerate(gaps.suggested[:, :2] - plan.offset, start=1):
         box = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "linewidth": 0.6}
