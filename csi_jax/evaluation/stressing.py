@@ -1,5 +1,6 @@
 """A model under changes and faults of its receiver: `stress`, and its results."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -34,12 +35,12 @@ class StressResults:
         self._note = f"{note} {table.survey.provenance.credit}".strip()
 
     def __repr__(self) -> str:
-        return f"{aligned(self._cells())}\n{self._note}"
+        return f"{aligned(self._cells)}\n{self._note}"
 
     def _repr_html_(self) -> str:
         from csi_jax.evaluation.report import page  # matplotlib is slow to import
 
-        return page.tabular(self._cells(), self._note)
+        return page.tabular(self._cells, self._note)
 
     @property
     def scores(self) -> dict[str, dict[str, Any]]:
@@ -63,17 +64,15 @@ class StressResults:
             page.document(table, workdir.path, "Stress test on", body)
         return workdir.path / "report.html"
 
+    @functools.cached_property
     def _cells(self) -> list[list[str]]:
         lines, usual = [_HEADER], _of(self._changes["unchanged"], "model")
         for change, own in self._changes.items():
             error, baseline, *shares = _score(own).values()
             errors = _of(own, "model")["error"].to_numpy(), usual["error"].to_numpy()
-            growth = (
-                None if change == "unchanged" else ratios.of(*errors, rows.points(usual, "spot_"))
-            )
-            lines.append(
-                [change, metres(error), str(growth or "-"), metres(baseline), *map(share, shares)]
-            )
+            growth = change != "unchanged" and ratios.of(*errors, rows.points(usual, "spot_"))
+            means = metres(error), str(growth or "-"), metres(baseline)
+            lines.append([change, *means, *map(share, shares)])
         return lines
 
 

@@ -47,7 +47,9 @@ def _test(table: Table) -> list[str]:
 
 def _drawn(table: Table) -> Iterator[Drawn]:
     if table.methods:
-        yield from figures.estimates(table)
+        beside, *errors = figures.estimates(table)
+        caption = f"Held-out walks, after the affine fit. {beside.caption}"
+        yield from (beside._replace(title="The chart beside the truth", caption=caption), *errors)
     figure, (axes,) = panels(1)
     walked = table.part("training")
     colours = np.array(COLOURS)[walked["track"].to_numpy(int) % len(COLOURS)]
