@@ -10,7 +10,7 @@ from csi_jax.charting import triplet
 from csi_jax.errors import InputError, naming
 from csi_jax.evaluation import rows
 from csi_jax.evaluation.protocol import Run
-from csi_jax.evaluation.table import Table, Trial
+from csi_jax.evaluation.table import ResultTable, Trial
 from csi_jax.evaluation.train_test import without_radius
 from csi_jax.model.locator import Locator
 from csi_jax.positioner import charts
@@ -34,7 +34,7 @@ def chart_and_test(
     workdir: files.PathLike,
     saving: Saving,
     command: str,
-) -> Table:
+) -> ResultTable:
     """The model goes into the work directory.
 
     The rows have `chart_x` and `chart_y`, before the affine fit. Some are of the "training" walks.
@@ -66,7 +66,7 @@ def chart_and_test(
                 placed = without_radius(metrics.affine_fit(known, own, new))
                 found.append(rows.located(samples, name, placed, **rows.axes(new, "chart_")))
     run = Run("group", seed, test_fraction)
-    return Table(
+    return ResultTable(
         rows=rows.join(found),
         trials=(Trial(run=run, train=np.zeros((0, 2)), models={"chart": fitted}),),
         methods=("chart", "triplet") if is_test.any() else (),

@@ -17,7 +17,7 @@ from csi_jax.evaluation.choices import Choice, Untrained, about
 from csi_jax.evaluation.estimators import Estimator
 from csi_jax.evaluation.protocol import Run, configs_of
 from csi_jax.evaluation.rows import Rows
-from csi_jax.evaluation.table import Table, pooled
+from csi_jax.evaluation.table import ResultTable, pooled
 from csi_jax.evaluation.train_test import TrainTestSplit
 from csi_jax.methods import METHODS
 from csi_jax.methods.base import Labels
@@ -42,7 +42,7 @@ class Comparison:
     saving: Saving
     command: str
 
-    def run(self, folder: Path | None) -> Table:
+    def run(self, folder: Path | None) -> ResultTable:
         """Each run has a folder, which guards its own results. Nothing trains unchecked."""
         for run in self.runs:
             self._check(run, _in(folder, run.name))
@@ -87,7 +87,7 @@ class Comparison:
         with about("the grid's validation samples"):
             return TrainTestSplit(data, run, None)
 
-    def _once(self, run: Run, folder: Path | None) -> Table:
+    def _once(self, run: Run, folder: Path | None) -> ResultTable:
         """With a folder for each recipe."""
         if run.name:
             _log.info("Run %s:", run.name)

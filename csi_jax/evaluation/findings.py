@@ -6,7 +6,7 @@ import numpy as np
 
 from csi_jax import metrics
 from csi_jax.evaluation import ratios, rows
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 from csi_jax.evaluation.text import label, metres, share
 from csi_jax.model.diagnosis import is_clearly_unfamiliar
 
@@ -16,7 +16,7 @@ _NO_BETTER = 0.95  # of the error of guessing the centre
 _SPLITS = {"random": "random split by position", "given": "separate test data"}
 
 
-def record(table: Table, name: str) -> dict[str, Any]:
+def record(table: ResultTable, name: str) -> dict[str, Any]:
     """What `metrics.json` says about one method."""
     best = [{"method": own, **table.scores[own]} for own in table.untrained]
     found = {
@@ -40,7 +40,7 @@ def record(table: Table, name: str) -> dict[str, Any]:
     return found | ({"folds": folds} if folds else {"seeds": seeds})
 
 
-def validation(table: Table) -> dict[str, Any] | None:
+def validation(table: ResultTable) -> dict[str, Any] | None:
     """The figures of the main method's held-out training samples."""
     if (own := table.validated).empty:
         return None
@@ -52,7 +52,7 @@ def validation(table: Table) -> dict[str, Any] | None:
     }
 
 
-def cells(table: Table) -> list[list[str]]:
+def cells(table: ResultTable) -> list[list[str]]:
     """A header and a row per method."""
     rivals = [f"vs {label(rival)}" for rival in table.ratios[table.main]]
     lines = [["method", "mean", "median", "90th percentile", *rivals, "inside radius90"]]
@@ -64,7 +64,7 @@ def cells(table: Table) -> list[list[str]]:
     return lines
 
 
-def notes(table: Table) -> str:
+def notes(table: ResultTable) -> str:
     """What goes below those."""
     lines = [conditions(table), *label_notes(table)]
     if "cmd" not in table.scores:
@@ -79,13 +79,13 @@ def notes(table: Table) -> str:
     return "\n".join(filter(None, [*lines, table.survey.provenance.credit]))
 
 
-def label_notes(table: Table) -> list[str]:
+def label_notes(table: ResultTable) -> list[str]:
     """What errors are measured against, unless that is x and y as they were given."""
     found = [f"Errors are against the repaired labels: {'; '.join(table.repairs)}."]
     return found * bool(table.repairs) + ["Errors count x, y and z."] * ("true_z" in table.rows)
 
 
-def conditions(table: Table) -> str:
+def conditions(table: ResultTable) -> str:
     """The split and its difficulty."""
     count, positions, run = len(table.tested), rows.positions(table.tested), table.first.run
     at = "" if positions == count else f" at {positions} position{'s' * (positions > 1)}"
@@ -103,7 +103,7 @@ def conditions(table: Table) -> str:
     return f"{which} {', '.join(seeds)} together, on which {label(table.main)} has {means}. {text}"
 
 
-def lead(table: Table) -> str | None:
+def lead(table: ResultTable) -> str | None:
     """The validation's error, where the test has too few positions to go by."""
     own, positions = validation(table), rows.positions(table.tested)
     if own is None or not positions < min(_FEW_POSITIONS, own["positions"]):
@@ -117,7 +117,7 @@ def lead(table: Table) -> str | None:
     )
 
 
-def failures(table: Table) -> list[str]:
+def failures(table: ResultTable) -> list[str]:
     """For each model that is of no use in some run, on the test or by the `lead`."""
     tests = [(n, own.scores[n] | own.difficulty) for own in table.runs for n in own.first.models]
     tests += [(own.main, held) for own in table.runs if lead(own) and (held := validation(own))]
@@ -130,7 +130,7 @@ def failures(table: Table) -> list[str]:
     ]
 
 
-def warnings(table: Table) -> list[str]:
+def warnings(table: ResultTable) -> list[str]:
     """Other reasons not to trust the figures."""
     hard, found = [own.difficulty for own in table.runs], []
     if any(own["median_distance_to_training"] <= _SAME_PLACE * own["centre_error"] for own in hard):
@@ -138,7 +138,7 @@ def warnings(table: Table) -> list[str]:
     return [*found, *dict.fromkeys(filter(None, (own.first.leak_warning for own in table.runs)))]
 
 
-def unfamiliar(table: Table) -> list[str]:
+def unfamiliar(table: ResultTable) -> list[str]:
     """For the page, what locating has already logged."""
     found = []
     for name in table.first.models:

@@ -11,7 +11,7 @@ from csi_jax.errors import InputError
 from csi_jax.evaluation import costs, findings, rows, summary, sweeps
 from csi_jax.evaluation.report import floor_plan as plans
 from csi_jax.evaluation.report import writing
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 from csi_jax.evaluation.text import aligned
 from csi_jax.model.estimate import Estimate
 from csi_jax.model.fitted import Fitted
@@ -31,7 +31,7 @@ class Results:
     It shows its table when printed, and in a notebook.
     """
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: ResultTable) -> None:
         self._table = table
 
     def __repr__(self) -> str:
@@ -120,7 +120,7 @@ class Results:
         return path / "report.html"
 
 
-def _require(table: Table, folder: Path) -> None:
+def _require(table: ResultTable, folder: Path) -> None:
     """Refuse now what `_save` would."""
     for name, config in table.configs.items():
         run_format_of(folder / name, **config)
@@ -132,7 +132,7 @@ def _require(table: Table, folder: Path) -> None:
             contents.require_method(own / name)
 
 
-def _save(table: Table, folder: Path) -> None:
+def _save(table: ResultTable, folder: Path) -> None:
     with outputs.claimed_workdir(folder):
         for name, config in table.configs.items():
             own = table.within(name)
@@ -149,7 +149,7 @@ def _save(table: Table, folder: Path) -> None:
                     writing.write_report(own, workdir.path)
 
 
-def _save_methods(table: Table, config: dict[str, Any], folder: Path) -> None:
+def _save_methods(table: ResultTable, config: dict[str, Any], folder: Path) -> None:
     for name, fitted in table.first.models.items():
         with open_workdir(folder / name, **_config_of(fitted, config)) as workdir:
             workdir.record()
@@ -165,7 +165,7 @@ def _config_of(fitted: Fitted, comparison: dict[str, Any]) -> dict[str, Any]:
     return shared | {"recipe": describe(method.recipe), "code": method.code_fingerprint}
 
 
-def table_of(results: Results) -> Table:
+def table_of(results: Results) -> ResultTable:
     """What is behind the public class, for the experiments' own figures and tables."""
     return results._table  # noqa: SLF001  (the class's own module)
 

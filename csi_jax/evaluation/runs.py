@@ -13,7 +13,7 @@ from csi_jax.evaluation import choices, findings, rows, sweeps
 from csi_jax.evaluation.comparison import Comparison
 from csi_jax.evaluation.protocol import TEST_FRACTION, Run, runs_of
 from csi_jax.evaluation.results import Results
-from csi_jax.evaluation.table import Table, Trial
+from csi_jax.evaluation.table import ResultTable, Trial
 from csi_jax.evaluation.train_test import TrainTestSplit, embed, locate_and_embed
 from csi_jax.model import cmd
 from csi_jax.positioner.fit import fit_in
@@ -81,7 +81,7 @@ def evaluate(
             models={name: fitted},
             embedded=embedded,
         )
-        table = Table(
+        table = ResultTable(
             rows=rows.join(rows.located(samples, *own, run="") for own in estimates.items()),
             trials=(trial,),
             methods=tuple(estimates),
@@ -194,7 +194,7 @@ def train_and_test(
         return _results(sides.test_all(methods, {recipe.name: (fitted, math.nan)}, command, config))
 
 
-def _results(table: Table) -> Results:
+def _results(table: ResultTable) -> Results:
     texts = (t for own in table.splits for t in (*findings.failures(own), *findings.warnings(own)))
     for text in dict.fromkeys(texts):
         _log.warning("%s", text)

@@ -9,7 +9,7 @@ import numpy as np
 from csi_jax.errors import InputError, naming
 from csi_jax.evaluation import changes, ratios, rows
 from csi_jax.evaluation.rows import Rows
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 from csi_jax.evaluation.text import aligned, metres, share
 from csi_jax.model import cmd
 from csi_jax.model.locator import Locator
@@ -28,7 +28,7 @@ _MISLED = "Misled samples are called familiar, yet lie outside radius90."
 class StressResults:
     """A row for each change. Get one from `stress`. It shows its table, like `Results`."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: ResultTable) -> None:
         self._table, self._changes = table, dict(iter(table.rows.groupby("run", sort=False)))
         count = len(_of(self._changes["unchanged"], "model"))
         note = f"{count} test samples; the changes are simulated. {_MISLED} {ratios.NOTE}"
@@ -101,7 +101,7 @@ def stress(
             _located(locator, changed, samples.assign(run=name))
             for name, changed in changes.changed(csi[usable], locator.layout, seed)
         )
-    table = Table(
+    table = ResultTable(
         rows=found,
         methods=("model", "cmd"),
         survey=survey,

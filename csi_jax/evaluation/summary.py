@@ -8,7 +8,7 @@ import numpy as np
 from csi_jax.evaluation import sweeps, text
 from csi_jax.evaluation.costs import Cost
 from csi_jax.evaluation.rows import known
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 from csi_jax.runtime import outputs, tables
 
 PERCENTILES = (50, 67, 80, 90)
@@ -26,7 +26,7 @@ _OTHERS = {  # with their headings and factors
 Row = dict[str, Any]
 
 
-def rows(table: Table) -> list[Row]:
+def rows(table: ResultTable) -> list[Row]:
     """One for each kind of split and method. What is unknown is None."""
     found = []
     for own in table.splits:
@@ -44,7 +44,7 @@ def rows(table: Table) -> list[Row]:
     return found
 
 
-def cells(table: Table) -> list[list[str]]:
+def cells(table: ResultTable) -> list[list[str]]:
     """A header, and those rows as text."""
     headings = [*_ERRORS.values(), *(heading for heading, _ in _OTHERS.values())]
     lines = [["split", "method", "runs", *headings]]
@@ -62,7 +62,7 @@ def cells(table: Table) -> list[list[str]]:
     return lines
 
 
-def write(table: Table, folder: Path) -> None:
+def write(table: ResultTable, folder: Path) -> None:
     """`table.csv` with every digit, `table.md` and `table.tex`; and a sweep's `sweep.csv`."""
     tables.write(folder / "table.csv", [tables.frame(rows(table))])
     lines, note = cells(table), f"{NOTE} {table.survey.provenance.credit}".strip()
@@ -72,7 +72,7 @@ def write(table: Table, folder: Path) -> None:
         tables.write(folder / "sweep.csv", [sweeps.scores(table)])
 
 
-def _figures(run: Table, name: str) -> list[float | None]:
+def _figures(run: ResultTable, name: str) -> list[float | None]:
     score, cost = run.scores[name], run.first.costs.get(name, Cost())
     percentiles = np.nanpercentile(run.errors(name), PERCENTILES)
     return [score["mean_error"], *percentiles, score["coverage90"], *cost[:2], cost.size / 1e6]

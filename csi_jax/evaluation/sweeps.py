@@ -8,7 +8,7 @@ from csi_jax.errors import InputError
 from csi_jax.evaluation import text
 from csi_jax.evaluation.choices import Choice, about
 from csi_jax.evaluation.rows import Rows
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 from csi_jax.recipes import Recipe
 
 Grid = Mapping[str, Iterable[Any]]
@@ -54,7 +54,7 @@ def _fields(method: Choice) -> list[str]:
     return [field.name for field in fields if field.init]
 
 
-def scores(table: Table) -> Rows:
+def scores(table: ResultTable) -> Rows:
     """`sweep.csv`: each setting's mean validation error in each run, and whether it was chosen."""
     rows = table.rows[table.rows["part"] == "validation"]
     keys = ["split", "run", "method", "setting"]
@@ -64,7 +64,7 @@ def scores(table: Table) -> Rows:
     return found.astype({"chosen": int})
 
 
-def cells(table: Table) -> list[list[str]]:
+def cells(table: ResultTable) -> list[list[str]]:
     """A header, and those over the seeds and folds."""
     lines = [["split", "method", "setting", "validation error (m)", "chosen"]]
     for names, own in scores(table).groupby(["split", "method", "setting"], sort=False):

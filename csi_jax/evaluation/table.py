@@ -44,7 +44,7 @@ class Trial:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Table:
+class ResultTable:
     """The `rows` of some runs, and their origin. Its figures pool the first kind of split."""
 
     rows: Rows
@@ -62,20 +62,20 @@ class Table:
     suspect: np.ndarray | None = None  # the positions that it doubts, but that were kept
     floor_plan: FloorPlan | None = None
 
-    def within(self, folder: str) -> "Table":
+    def within(self, folder: str) -> "ResultTable":
         """The runs in one of the `configs`' folders."""
         own = [t for t in self.trials if not folder or f"{t.run.name}/".startswith(f"{folder}/")]
         kept = self.rows[self.rows["run"].isin([trial.run.name for trial in own])]
         return dataclasses.replace(self, rows=kept, trials=tuple(own), folder=folder)
 
     @functools.cached_property
-    def splits(self) -> list["Table"]:
+    def splits(self) -> list["ResultTable"]:
         """A table for each kind of split."""
         kinds = dict.fromkeys(trial.run.split for trial in self.trials)
         return [self.within(kind) for kind in kinds] if len(kinds) > 1 else [self]
 
     @functools.cached_property
-    def runs(self) -> list["Table"]:
+    def runs(self) -> list["ResultTable"]:
         """A table for each seed and fold."""
         return (
             [self.within(t.run.name) for t in self.splits[0].trials] if self.is_pooled else [self]
@@ -209,7 +209,7 @@ class Table:
         return f"{self.main} ({own[name]})" if name in own else label(name)
 
 
-def pooled(runs: Sequence[Table], configs: dict[str, dict[str, Any]]) -> Table:
+def pooled(runs: Sequence[ResultTable], configs: dict[str, dict[str, Any]]) -> ResultTable:
     """The same methods' runs, in the folders that these `configs` describe."""
     return dataclasses.replace(
         runs[0],

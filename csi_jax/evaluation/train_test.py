@@ -15,7 +15,7 @@ from csi_jax.evaluation.costs import Cost
 from csi_jax.evaluation.estimators import FittedEstimator
 from csi_jax.evaluation.protocol import Run
 from csi_jax.evaluation.rows import Rows
-from csi_jax.evaluation.table import HeldOutEmbeddings, Table, Trial
+from csi_jax.evaluation.table import HeldOutEmbeddings, ResultTable, Trial
 from csi_jax.methods import baselines
 from csi_jax.model import cmd
 from csi_jax.model.estimate import Estimate, join
@@ -108,7 +108,7 @@ class TrainTestSplit:
         command: str,
         config: dict[str, Any],
         curves: dict[str, dict[str, np.ndarray]] | None = None,
-    ) -> Table:
+    ) -> ResultTable:
         """Every method's estimates. All but the baselines were `trained`, in so many seconds."""
         models = {name: own for name, (own, _) in trained.items() if isinstance(own, Fitted)}
         survey, first = self._data.survey, next(iter(models.values()), None)
@@ -145,7 +145,7 @@ class TrainTestSplit:
             held_out=self._held_out(),
             leak_warning=self._leak_warning(),
         )
-        return Table(
+        return ResultTable(
             rows=rows.join(found),
             trials=(trial,),
             methods=tuple(methods),

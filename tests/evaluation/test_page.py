@@ -10,7 +10,7 @@ from csi_jax.evaluation import rows
 from csi_jax.evaluation.protocol import Run
 from csi_jax.evaluation.report import figures, writing
 from csi_jax.evaluation.report.floor_plan import FloorPlan
-from csi_jax.evaluation.table import Table, Trial
+from csi_jax.evaluation.table import ResultTable, Trial
 from csi_jax.model.index import Index
 from csi_jax.survey.provenance import Provenance
 from tests import surveys
@@ -37,7 +37,7 @@ def made_up(fitted, size, corner, count):
     models = {"fast": dataclasses.replace(fitted, **changes).with_model(index=index)}
     samples, survey = rows.samples(truth, truth), Survey(np.ones((len(truth), 2, 1)), truth)
     survey.provenance = Provenance(name=NAME)
-    return Table(
+    return ResultTable(
         rows=rows.join(rows.located(samples, *own, run="") for own in estimates.items()),
         trials=(Trial(run=Run("random", 0, 0.2), train=train, models=models),),
         methods=tuple(estimates),

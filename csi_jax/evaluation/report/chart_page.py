@@ -9,14 +9,14 @@ from csi_jax import metrics
 from csi_jax.evaluation import findings, rows
 from csi_jax.evaluation.report import drawing, figures, page
 from csi_jax.evaluation.report.drawing import COLOURS, Drawn, panels
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 from csi_jax.evaluation.text import aligned, metres
 from csi_jax.runtime import outputs
 
 _MEASURES = ("trustworthiness", "continuity", "kruskal_stress")
 
 
-def write(table: Table, folder: Path) -> str:
+def write(table: ResultTable, folder: Path) -> str:
     """`metrics.json`, `figures/` and `report.html`. It gives the page's text, for a terminal."""
     quality, scores = table.first.models["chart"].chart, {}
     assert quality is not None
@@ -35,7 +35,7 @@ def write(table: Table, folder: Path) -> str:
     return "\n".join([*quality.warnings(), *([aligned(cells)] if scores else []), notes])
 
 
-def _test(table: Table) -> list[str]:
+def _test(table: ResultTable) -> list[str]:
     if not table.methods:
         return ["The survey has too few positions to test the chart against."]
     return [
@@ -45,7 +45,7 @@ def _test(table: Table) -> list[str]:
     ]
 
 
-def _drawn(table: Table) -> Iterator[Drawn]:
+def _drawn(table: ResultTable) -> Iterator[Drawn]:
     if table.methods:
         beside, *errors = figures.estimates(table)
         caption = f"Held-out walks, after the affine fit. {beside.caption}"

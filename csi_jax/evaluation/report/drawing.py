@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Affine2D
 
 from csi_jax.evaluation.report.floor_plan import FloorPlan
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 from csi_jax.runtime import outputs
 
 # Okabe and Ito's palette, and a dash for each, so that lines differ in grey too.
@@ -110,7 +110,7 @@ class Map:
         return dots
 
 
-def map_of(table: Table) -> Map:
+def map_of(table: ResultTable) -> Map:
     """That of all of a report's figures."""
     return Map(table.first.train, table.truth, floor_plan=table.floor_plan)
 

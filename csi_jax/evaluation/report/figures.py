@@ -19,10 +19,10 @@ from csi_jax.evaluation.report.drawing import (
     panels,
     thinned,
 )
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 
 
-def draw(table: Table) -> Iterator[Drawn]:
+def draw(table: ResultTable) -> Iterator[Drawn]:
     """Every figure that this table allows, in the report's order."""
     caption = "Where the training and the test samples lie."
     yield Drawn("survey", "The survey and its split", caption=caption, figure=survey_map(table))
@@ -49,7 +49,7 @@ def draw(table: Table) -> Iterator[Drawn]:
     )
 
 
-def estimates(table: Table) -> Iterator[Drawn]:
+def estimates(table: ResultTable) -> Iterator[Drawn]:
     """The test samples' estimates beside the truth, and their errors."""
     caption = (
         "Every panel is coloured by the true position, so a good estimate repeats the first panel."
@@ -63,7 +63,7 @@ def estimates(table: Table) -> Iterator[Drawn]:
         yield Drawn("error_cdf", "Error distribution", caption=caption, figure=error_cdf(errors))
 
 
-def survey_map(table: Table) -> Figure:
+def survey_map(table: ResultTable) -> Figure:
     """Training and test positions."""
     plan = map_of(table)
     figure, (axes,) = plan.panels()
@@ -75,7 +75,7 @@ def survey_map(table: Table) -> Figure:
     return figure
 
 
-def positions(table: Table, columns: int = 2) -> Figure:
+def positions(table: ResultTable, columns: int = 2) -> Figure:
     """True positions, then each method's estimates, coloured by the true x or y."""
     shown = {"true": table.truth}
     for name in table.shown:
@@ -134,7 +134,7 @@ def under_changes(scores: dict[str, dict[str, Any]]) -> Drawn:
     return Drawn("stress", "Under each change", caption=caption, figure=figure)
 
 
-def _embedding(table: Table, name: str) -> Drawn:
+def _embedding(table: ResultTable, name: str) -> Drawn:
     figure, (axes,) = panels(1)
     fitted, plan = table.first.models[name], map_of(table)
     found = chart.of(fitted, table.first.embedded)
@@ -164,7 +164,7 @@ def _embedding(table: Table, name: str) -> Drawn:
     return Drawn("embedding", "The channel chart", caption=caption, figure=figure)
 
 
-def _radius(table: Table, name: str) -> Figure:
+def _radius(table: ResultTable, name: str) -> Figure:
     figure, (axes,) = panels(1)
     radius, error = thinned(table.test[name]["radius90"].to_numpy()), thinned(table.errors(name))
     error = np.maximum(error, np.nanmin(radius) / 100)
@@ -187,7 +187,7 @@ def _radius(table: Table, name: str) -> Figure:
     return figure
 
 
-def _training(table: Table, names: list[str]) -> Figure:
+def _training(table: ResultTable, names: list[str]) -> Figure:
     """A panel for each method, since losses differ in kind; and a line for each setting."""
     swept = table.first.curves
     figure, grid = panels(len(names), height=PANEL[1] if len(names) < 2 or swept else 2)

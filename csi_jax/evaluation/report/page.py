@@ -13,14 +13,14 @@ from csi_jax.evaluation import findings, rows, sweeps
 from csi_jax.evaluation import summary as over_runs
 from csi_jax.evaluation.report import drawing, figures, site_maps, site_tables
 from csi_jax.evaluation.report.drawing import Drawn
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 from csi_jax.evaluation.text import metres
 from csi_jax.runtime import files, outputs
 
 _LARGE_BYTES = 64_000
 
 
-def write(table: Table, folder: Path) -> None:
+def write(table: ResultTable, folder: Path) -> None:
     """A test's page and its figures."""
     drawn, narrow = list(figures.draw(table)), {"positions": figures.positions(table, columns=1)}
     first = grid([item for item in drawn if item.name not in site_maps.NAMES], folder, narrow)
@@ -48,7 +48,7 @@ def grid(drawn: Iterable[Drawn], folder: Path, on_a_phone: dict[str, Figure] | N
     return "\n".join(['<div class="figures">', *parts, "</div>"])
 
 
-def document(table: Table, folder: Path, heading: str, body: Sequence[str]) -> None:
+def document(table: ResultTable, folder: Path, heading: str, body: Sequence[str]) -> None:
     """Write `report.html` round some HTML. The survey's name follows the heading."""
     title = f"{heading} {table.data}"
     versions = ", ".join(f"{name} {version}" for name, version in files.versions().items())
@@ -68,7 +68,7 @@ def document(table: Table, folder: Path, heading: str, body: Sequence[str]) -> N
     outputs.write_text(folder / "report.html", "\n".join(parts))
 
 
-def summary(table: Table) -> str:
+def summary(table: ResultTable) -> str:
     """The answer, the table, the conditions and any warnings, as HTML."""
     warnings = [*findings.unfamiliar(table), *findings.warnings(table), *table.audit]
     lead = findings.lead(table)
@@ -97,7 +97,7 @@ def tabular(cells: list[list[str]], note: str) -> str:
     )
 
 
-def _answer(table: Table) -> str:
+def _answer(table: ResultTable) -> str:
     name, score = table.main, table.scores[table.main]
     mean, median, p90 = (metres(score[f"{kind}_error"]) for kind in ("mean", "median", "p90"))
     count = rows.positions(table.tested)

@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 
 from csi_jax.evaluation import rows, site
 from csi_jax.evaluation.report.drawing import COLOURS, Drawn, map_of
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 
 NAMES = ("error_map", "radius_map", "gaps", "suspects")
 _FEW = 150  # positions, which get large dots
 
 
-def draw(table: Table) -> Iterator[Drawn]:
+def draw(table: ResultTable) -> Iterator[Drawn]:
     """Errors, radii, gaps and doubted labels."""
     spots, name = rows.by(table.scored, "spot_"), table.label(table.main)
     which = "test samples" if table.validated.empty else "test and held-out training samples"
@@ -40,7 +40,7 @@ def draw(table: Table) -> Iterator[Drawn]:
         yield Drawn("suspects", "Suspect labels", caption=caption, figure=figure)
 
 
-def _by_position(table: Table, spots: rows.Rows, column: str, text: str) -> Figure:
+def _by_position(table: ResultTable, spots: rows.Rows, column: str, text: str) -> Figure:
     position, values = rows.points(spots, "spot_"), spots[column].to_numpy()
     plan, order = map_of(table), np.argsort(values)  # the worst are drawn last, on top
     figure, (axes,) = plan.panels()
@@ -55,7 +55,7 @@ def _by_position(table: Table, spots: rows.Rows, column: str, text: str) -> Figu
     return figure
 
 
-def _gaps(table: Table, gaps: site.Gaps) -> Figure:
+def _gaps(table: ResultTable, gaps: site.Gaps) -> Figure:
     plan = map_of(table)
     figure, (axes,) = plan.panels()
     shading = axes.pcolormesh(

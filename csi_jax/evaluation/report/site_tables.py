@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from csi_jax.evaluation import rows, site
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 from csi_jax.evaluation.text import metres, share
 from csi_jax.runtime.tables import write
 from csi_jax.survey import geo
@@ -15,7 +15,7 @@ _ALL_ROWS, _WORST_ROWS = 60, 10
 _COLUMNS = ["samples", "mean error", "radius90", "inside"]
 
 
-def tables(table: Table) -> Iterator[tuple[str, list[list[str]], str]]:
+def tables(table: ResultTable) -> Iterator[tuple[str, list[list[str]], str]]:
     """Headings, cells and notes: where to survey next; and errors by position, day or group."""
     name = "longitude, latitude" if table.crs else "x, y"
     if table.gaps is not None and len(found := table.gaps.suggested):
@@ -33,7 +33,7 @@ def tables(table: Table) -> Iterator[tuple[str, list[list[str]], str]]:
         yield f"By {noun}", [[noun, *_COLUMNS], *lines], note
 
 
-def write_spots(table: Table, file: Path) -> None:
+def write_spots(table: ResultTable, file: Path) -> None:
     """The held-out errors at each position, in the survey's own coordinates, the worst first."""
     spots = rows.by(table.scored, "spot_")
     if (degrees := geo.degrees_of(rows.points(spots, "spot_"), table.crs)) is not None:
@@ -51,7 +51,7 @@ def _cells(means: rows.Rows, names: list[str]) -> tuple[list[list[str]], str]:
     return lines, note
 
 
-def _places(table: Table, position: np.ndarray) -> list[str]:
+def _places(table: ResultTable, position: np.ndarray) -> list[str]:
     """To a thousandth of the site's size; or to six decimals of a degree."""
     if (degrees := geo.degrees_of(position, table.crs)) is not None:
         return [f"{x:.6f}, {y:.6f}" for x, y in degrees[:, :2]]

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from csi_jax.evaluation.report.drawing import COLOURS, Drawn, line_style, map_of, panels
 from csi_jax.evaluation.rows import points
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 from csi_jax.survey.survey import order_of
 from csi_jax.survey.tracks import Order
 
@@ -16,7 +16,7 @@ _MOST_TRACKS, _MOST_SAMPLES = 4, 2000  # in one figure, and of one track
 _GAP = 20  # usual steps; a line is broken over a longer time
 
 
-def draw(table: Table) -> Iterator[Drawn]:
+def draw(table: ResultTable) -> Iterator[Drawn]:
     """Tracks and errors over time, if any device has several test samples with positions."""
     if table.is_pooled:  # each run's own report shows its tracks
         return
@@ -49,7 +49,7 @@ def draw(table: Table) -> Iterator[Drawn]:
         )
 
 
-def _tracks(table: Table, order: Order, shown: list[np.ndarray]) -> Figure:
+def _tracks(table: ResultTable, order: Order, shown: list[np.ndarray]) -> Figure:
     figure, (axes,) = panels(1)
     plan, main = map_of(table), table.main
     at = np.concatenate(shown)
@@ -70,7 +70,7 @@ def _tracks(table: Table, order: Order, shown: list[np.ndarray]) -> Figure:
     return figure
 
 
-def _errors(table: Table, order: Order, shown: list[np.ndarray]) -> Figure:
+def _errors(table: ResultTable, order: Order, shown: list[np.ndarray]) -> Figure:
     figure, grid = panels(len(shown), height=3.0 if len(shown) == 1 else 1.4)
     main = table.main
     curves = {table.label(main): table.errors(main)}

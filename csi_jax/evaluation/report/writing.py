@@ -4,12 +4,12 @@ from pathlib import Path
 
 from csi_jax.evaluation import findings, predictions, rows
 from csi_jax.evaluation.report import site_tables
-from csi_jax.evaluation.table import Table
+from csi_jax.evaluation.table import ResultTable
 from csi_jax.runtime import outputs
 from csi_jax.survey import geo
 
 
-def write_numbers(table: Table, name: str, folder: Path) -> None:
+def write_numbers(table: ResultTable, name: str, folder: Path) -> None:
     """One method's `metrics.json` and `predictions.csv`."""
     own, degrees = table.test[name], geo.degrees_of(table.truth, table.crs)
     extra = rows.axes(table.truth if degrees is None else degrees, "true_")
@@ -21,7 +21,7 @@ def write_numbers(table: Table, name: str, folder: Path) -> None:
     outputs.write_json(folder / "metrics.json", findings.record(table, name))
 
 
-def write_report(table: Table, folder: Path) -> None:
+def write_report(table: ResultTable, folder: Path) -> None:
     """The main method's numbers, `spots.csv`, `figures/` and `report.html`."""
     from csi_jax.evaluation.report import page  # matplotlib loads slowly
 
