@@ -40,8 +40,8 @@ def config(stored: dict[str, Any], file: Path) -> dict[str, Any]:
     stored = {key: value for key, value in stored.items() if key != "times" or number == 5}
     if stored.get("recipe", {}).get("name") == "paper":
         stored["recipe"] = {"loss": "supcon"} | stored["recipe"]
-    unsaid = {"tracking": "off", "repeated": False, "folds": None, "edition": _EDITIONS[number]}
-    return unsaid | stored | {"migrated": {"format": number}}
+    unsaid = {"tracking": "off", "repeated": False, "folds": None, "grid": None}
+    return unsaid | stored | {"edition": _EDITIONS[number], "migrated": {"format": number}}
 
 
 def migrate(folder: Path, survey: Survey) -> None:

@@ -27,7 +27,7 @@ def slow_report(findings, folder):
     writing.write_numbers(findings, findings.main, folder)
 
 def counting(values, as_complex=stored.as_complex):
-    read.append(len(values) * values.shape[1] if values.dtype.kind == "c" else 0)
+    read.append(len(values) and values.dtype.kind == "c" and len(values) * values.shape[1])
     return as_complex(values)
 
 join = functools.partial(jax.distributed.initialize, shutdown_timeout_seconds=3)
