@@ -24,7 +24,7 @@ _STEPS, _LAGS, _DROPOUT, _TEMPERATURE, _DECAY = 800, 4, 0.3, 0.2, 1.0
 _MARGIN, _ROWS = 1.0, 1024
 
 
-class _Data(NamedTuple):
+class _Vectors(NamedTuple):
     x: Any  # [m, d]
     anchors: Any  # the steps that have four more after them
 
@@ -70,7 +70,7 @@ class TimeNetwork(struct.PyTreeNode):
         z = self.restore(weights)(x)
         return z if self.is_triplet else z / optax.safe_norm(z, 1e-12, axis=1, keepdims=True)
 
-    def loss(self, network: _ChartMlp, data: _Data, batch: Batch) -> Array:
+    def loss(self, network: _ChartMlp, data: _Vectors, batch: Batch) -> Array:
         lag_key, dropout_key = random.split(batch.key)
         anchors = data.anchors[batch.anchors]
         positives = anchors + random.randint(lag_key, anchors.shape, 1, _LAGS + 1)
@@ -109,7 +109,7 @@ def train(
 ) -> ChartNetwork:
     """On the steps' vectors [m, d]; with checkpoints, if there is a work directory."""
     scale, checkpoints = 1 / float(x.std()), None
-    data = _Data(x * scale, steps.pairs(_LAGS).first.astype(np.int32))
+    data = _Vectors(x * scale, steps.pairs(_LAGS).first.astype(np.int32))
     if saving.workdir:
         from csi_jax.training.checkpoints import Checkpoints  # orbax is slow to import
 

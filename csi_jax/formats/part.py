@@ -54,7 +54,7 @@ class Hints:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Rows:
+class Described:
     """When and whose each row is, of CSI or of positions."""
 
     time: np.ndarray | None = None
@@ -77,7 +77,7 @@ class Rows:
 
 
 @dataclasses.dataclass(frozen=True)
-class Positions(Rows):
+class Positions(Described):
     """Positions [n, 2 to 4]: metres, or longitude and latitude; then the height and the floor."""
 
     values: np.ndarray
@@ -99,7 +99,7 @@ class Positions(Rows):
 
 
 @dataclasses.dataclass(frozen=True)
-class Part(Rows):
+class Part(Described):
     """The content of one file, or of one folder that is a data set."""
 
     format: str

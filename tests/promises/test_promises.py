@@ -10,7 +10,7 @@ from tests.promises import surface
 RELEASES = [json.loads(file.read_text()) for file in sorted(Path(__file__).parent.glob("*.json"))]
 
 # Defaults that were changed on purpose. Each has its step in docs/upgrading.md.
-CHANGED = {("dimensions", "2"): "None"}
+CHANGED = {("dimensions", "2"): "None", ("train", "False"): "None"}
 # Classes that only the library makes. No manual has shown their constructors.
 RETURNED = ("csi_jax.Results", "csi_jax.StressResults")
 
