@@ -29,9 +29,9 @@ _EXPORT = "an exported model"
 class Positioner:
     """An encoder and the surveyed points that it compares with. Get one from `fit` or `load`."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self._locator = Locator(model)
+    def __init__(self, fitted: Model) -> None:
+        self._model = fitted
+        self._locator = Locator(fitted)
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
         """A pickle holds nothing of what is on the devices."""
