@@ -9,7 +9,7 @@ from csi_jax import recipes
 from tests import surveys
 from tests.promises import surface
 
-MODULES = (*surface.MODULES, "csi_jax.functional")
+MODULES = (*surface.MODULES, "csi_jax.functional", "csi_jax.sklearn")
 PAGE = surveys.ROOT / "docs" / "api.md"
 HEAD = """# API reference
 

@@ -136,7 +136,7 @@ class Comparison:
         with open_if_given(_in(folder, name), **sides.config) as own:
             saving = self.saving._replace(workdir=own)
             train = functools.partial(fit_in, saving, sides.train, method, sides.run.seed)
-            return costs.timed_in(own.path, train) if own else costs.timed(train)
+            return costs.timed_in(own.path, method, train) if own else costs.timed(train)
 
 
 def _folder_of(method: str, setting: str) -> str:

@@ -12,10 +12,11 @@ import jax
 import numpy as np
 
 from csi_jax.errors import FileError
-from csi_jax.model import storage
 from csi_jax.model.model import Model
+from csi_jax.recipes import Recipe
 from csi_jax.runtime import hosts, outputs
 from csi_jax.training.contents import SECONDS
+from csi_jax.training.workdir import has_finished
 
 _T = TypeVar("_T")
 
@@ -40,12 +41,12 @@ def timed(work: Callable[[], _T]) -> tuple[_T, float]:
     return work(), time.perf_counter() - start
 
 
-def timed_in(folder: Path, train: Callable[[], _T]) -> tuple[_T, float]:
+def timed_in(folder: Path, recipe: Recipe, train: Callable[[], _T]) -> tuple[_T, float]:
     """`timed` over all the calls that a resumed training takes. After a kill, that is unknown."""
     before = math.nan if any(folder.glob("checkpoints*/*")) else 0.0
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         before = float(json.loads((folder / SECONDS).read_bytes())["training"])
-    if hosts.number_from_first(lambda: storage.is_in(folder / "model")):
+    if hosts.number_from_first(lambda: has_finished(folder, recipe)):
         return train(), before or math.nan
     hosts.on_first(lambda: outputs.remove(folder / SECONDS))
     start = time.perf_counter()

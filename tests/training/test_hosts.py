@@ -19,7 +19,7 @@ COMMANDS = """
 import functools, json, sys, time, jax
 from csi_jax.cli.main import main
 from csi_jax.evaluation.report import writing
-from csi_jax.formats.containers import stored
+from csi_jax.formats.containers import npy, stored
 from csi_jax.survey import lazy
 
 def slow_report(findings, folder):
@@ -33,6 +33,7 @@ def counting(values, as_complex=stored.as_complex):
 join = functools.partial(jax.distributed.initialize, shutdown_timeout_seconds=3)
 jax.distributed.initialize = functools.cache(join)
 writing.write_report, stored.as_complex, lazy._IN_MEMORY_BYTES = slow_report, counting, 0
+npy._PIECE_BYTES = 4096  # or so small a file is read whole
 for command in json.loads(sys.argv[1]):
     read = []
     try:
