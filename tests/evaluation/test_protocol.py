@@ -122,9 +122,9 @@ def test_a_resumed_training_has_the_seconds_of_all_its_parts(tmp_path, monkeypat
         (tmp_path / "model" / "model.json").touch()
 
     with pytest.raises(TrainingStopped):
-        costs.timed_in(tmp_path, lambda: train(5, "checkpoints/3"))
-    assert costs.timed_in(tmp_path, lambda: train(7, "model"))[1] == 12
-    assert costs.timed_in(tmp_path, lambda: train(1, "model"))[1] == 12
+        costs.timed_in(tmp_path, surveys.FAST, lambda: train(5, "checkpoints/3"))
+    assert costs.timed_in(tmp_path, surveys.FAST, lambda: train(7, "model"))[1] == 12
+    assert costs.timed_in(tmp_path, surveys.FAST, lambda: train(1, "model"))[1] == 12
     (tmp_path / "seconds.json").unlink()  # as a kill leaves it
     (tmp_path / "model" / "model.json").unlink()
-    assert math.isnan(costs.timed_in(tmp_path, lambda: train(7, "model"))[1])
+    assert math.isnan(costs.timed_in(tmp_path, surveys.FAST, lambda: train(7, "model"))[1])
