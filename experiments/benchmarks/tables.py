@@ -6,6 +6,7 @@ Each reading is in a process of its own, whose CPU time includes the import of p
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,14 @@ def table(rows: int) -> pd.DataFrame:
     return pd.concat([time, place, amplitude, phase], axis=1).round(4)
 
 
+def write(rows: int, long: Path, short: Path, german: Path, parquet: Path) -> None:
+    frame = table(rows)
+    frame.to_csv(long, index=False)
+    frame[: rows // 10].to_csv(short, index=False)
+    frame.to_csv(german, index=False, sep=";", decimal=",")
+    frame.to_parquet(parquet)
+
+
 def usage(code: str, file: Path, checkout: str | None = None) -> list[float]:
     """CPU-seconds, and the peak memory in GB."""
     command = [sys.executable, "-c", MEASURED.format(code), str(file)]
@@ -45,11 +54,8 @@ def usage(code: str, file: Path, checkout: str | None = None) -> list[float]:
 def main(_: list[str]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         long, short, german, parquet = (Path(scratch, name) for name in "abcd")
-        frame = table(FLAGS.rows)
-        frame.to_csv(long, index=False)
-        frame[: FLAGS.rows // 10].to_csv(short, index=False)
-        frame.to_csv(german, index=False, sep=";", decimal=",")
-        frame.to_parquet(parquet)
+        with ProcessPoolExecutor(1) as pool:  # a process's peak memory begins at its parent's
+            pool.submit(write, FLAGS.rows, long, short, german, parquet).result()
         rivals = {
             "CSV": (OURS, long, None),
             "a tenth of the rows": (OURS, short, None),
