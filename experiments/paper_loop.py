@@ -22,7 +22,7 @@ def embeddings(recipe: recipes.Paper, state: functional.State, survey: Survey) -
 def main(_: list[str]) -> None:
     recipe = dataclasses.replace(recipes.PAPER, epochs=FLAGS.epochs, temperature=FLAGS.temperature)
     train, test = load_survey(FLAGS.data).split(test_fraction=0.1, seed=FLAGS.seed)
-    assert train.position is not None and test.position is not None
+    assert test.position is not None
 
     data = functional.prepare(recipe, train)  # H Hᴴ as images, and each sample's 16 positives
     state = functional.init(recipe, data, jax.random.key(FLAGS.seed))  # the network, and Adam
@@ -35,7 +35,7 @@ def main(_: list[str]) -> None:
             checkpoints.save(epoch, args=ocp.args.StandardSave(state))
             print(f"Epoch {epoch}: loss {loss:.3f}")
 
-    train = train[np.isfinite(train.position[:, 0])]
+    train = train[data.samples]  # those with both CSI and a position
     queries, surveyed = embeddings(recipe, state, test), embeddings(recipe, state, train)
     found = neighbours.knn_estimate(queries, surveyed, data.positions, recipe.neighbours)
     errors = metrics.errors(np.asarray(found) + data.origin, test.position[:, : len(data.origin)])

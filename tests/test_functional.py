@@ -98,6 +98,13 @@ def test_the_data_has_features_positions_and_positives(prepared, parts):
     assert prepared.negative_distance == pytest.approx(25)
 
 
+def test_the_data_names_the_samples_that_it_has(parts):
+    survey = parts[0][:]
+    survey.position[2] = np.nan
+    samples = functional.prepare(surveys.PAPER, survey).samples
+    assert samples.tolist() == [0, 1, *range(3, len(survey))]
+
+
 def test_a_step_takes_another_rate_but_not_what_was_prepared(prepared):
     state = functional.init(surveys.PAPER, prepared, jax.random.key(0))
     slower = dataclasses.replace(surveys.PAPER, learning_rate=1e-5)

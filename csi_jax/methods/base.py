@@ -50,6 +50,7 @@ class Data(struct.PyTreeNode, kw_only=True):
     Attributes:
       features: `features[rows]` gives those of some rows [m]. They are split among the devices.
       positives: the rows [n, P] of each sample's nearest others, in a contrastive recipe.
+      samples: the number in the survey of each row's sample.
       origin: the mean of the survey's positions.
     """
 
@@ -59,6 +60,7 @@ class Data(struct.PyTreeNode, kw_only=True):
     positives: Any = None
     choices: Any = None  # how many of those are no padding, which gives all folds one shape
     radius: Any = None  # of a neighbourhood, at unit size
+    samples: Any = None
     origin: tuple[float, ...] = struct.field(pytree_node=False, default=())
     method: Any = None  # with all that these samples decide
     start: Any = None  # the encoder's first values that are not random

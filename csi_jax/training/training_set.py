@@ -63,6 +63,7 @@ class TrainingSet:
         labels = self.labels._replace(position=self.labels.position[picked])
         data = method.prepare(self.features.subset(picked), labels)
         method, start = method.initialise(data, self.seed)
+        data = data.replace(samples=self.rows[picked].astype(np.int32))
         placed = feature_store.on_devices(data, devices.joint())
         return placed.replace(method=method, start=start, origin=tuple(self.origin.tolist()))
 
