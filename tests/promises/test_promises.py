@@ -47,10 +47,10 @@ def test_names_and_signatures():
 
 
 def test_no_dependency_is_capped_or_has_a_version_left_out():
-    """Or it could not be installed beside a JAX that needs that version."""
+    """Or it could not be installed beside a JAX that needs it. No Flax imports with one JAX."""
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     for requirement in project["dependencies"]:
-        assert re.fullmatch(r"[\w-]+>=[\d.]+", requirement)
+        assert re.fullmatch(r"[\w-]+>=[\d.]+|jax>=[\d.]+,!=0\.12\.2", requirement)
 
 
 def test_flags():
