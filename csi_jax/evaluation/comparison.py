@@ -46,10 +46,9 @@ class Comparison:
         """Each run has a folder, which guards its own results. Nothing trains unchecked."""
         for run in self.runs:
             self._check(run, _in(folder, run.name))
-        configs = {
-            name: config | {"data": fingerprint.of(self.data.survey), "grid": self._grid()}
-            for name, config in configs_of(self.runs).items()
-        }
+        if configs := configs_of(self.runs):  # a fingerprint takes a pass over the survey
+            shared = {"data": fingerprint.of(self.data.survey), "grid": self._grid()}
+            configs = {name: config | shared for name, config in configs.items()}
         with contextlib.ExitStack() as stack:
             for name, config in configs.items():
                 if workdir := stack.enter_context(open_if_given(_in(folder, name), **config)):
